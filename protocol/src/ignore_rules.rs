@@ -1,0 +1,163 @@
+//! Which paths of a replica are left alone.
+
+use std::sync::Arc;
+
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::{MARKER_FOLDER, RelPath};
+
+pub const IGNORE_FILE: &str = ".cloudweaveignore";
+pub const IGNORE_FILE_BYTES_MAX: u64 = 256 * 1024;
+
+/// Editors' swap, lock and backup files, unfinished downloads, and system litter. A `!` rule takes any of them back.
+const DEFAULTS: &[&str] = &[
+    "*~",
+    ".*.sw[a-p]",
+    ".*.swx",
+    "*.kate-swp",
+    ".#*",
+    "\\#*#",
+    "~$*",
+    "~*.tmp",
+    ".~lock.*#",
+    ".goutputstream-*",
+    "*___jb_tmp___",
+    "*___jb_old___",
+    "*.crdownload",
+    "*.crswap",
+    ".DS_Store",
+    "._*",
+    ".Spotlight-V100",
+    ".Trashes",
+    ".Trash-*",
+    ".fseventsd",
+    ".TemporaryItems",
+    "Thumbs.db",
+    "ehthumbs.db",
+    "desktop.ini",
+    "$RECYCLE.BIN",
+    "System Volume Information",
+    "/lost+found",
+    ".nfs[0-9a-f][0-9a-f][0-9a-f][0-9a-f]*",
+    ".fuse_hidden*",
+    ".dropbox",
+    ".dropbox.cache",
+];
+
+/// The default rules, followed by those of a replica's `.cloudweaveignore`.
+#[derive(Clone, Debug)]
+pub struct IgnoreRules {
+    text: Arc<str>,
+    own: Arc<Gitignore>,
+    defaults: Arc<Gitignore>,
+}
+
+impl IgnoreRules {
+    /// The error names the line and the cause.
+    pub fn new(text: &str) -> Result<Self, String> {
+        let mut own = GitignoreBuilder::new(".");
+        for (index, line) in text.lines().enumerate() {
+            let line: String = line.nfc().collect();
+            own.add_line(None, &line).map_err(|error| format!("line {}: {error}", index + 1))?;
+        }
+        let own = own.build().map_err(|error| error.to_string())?;
+        Ok(Self { text: text.into(), own: Arc::new(own), ..Self::default() })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Judges the last name only, for a walk that never enters an ignored folder.
+    pub fn ignores_last(&self, path: &RelPath, is_folder: bool) -> bool {
+        self.judge(path.as_str(), is_folder)
+    }
+
+    /// Whether the path, or any folder above it, is ignored.
+    pub fn ignores(&self, path: &RelPath, is_folder: bool) -> bool {
+        let text = path.as_str();
+        text.match_indices('/').any(|(end, _)| self.judge(&text[..end], true)) || self.judge(text, is_folder)
+    }
+
+    fn judge(&self, path: &str, is_folder: bool) -> bool {
+        if path.rsplit('/').next().is_some_and(|name| name.eq_ignore_ascii_case(MARKER_FOLDER)) {
+            return true;
+        }
+        if path.is_empty() {
+            return false;
+        }
+        let own = match path.is_ascii() {
+            true => self.own.matched(path, is_folder),
+            false => self.own.matched(path.nfc().collect::<String>(), is_folder),
+        };
+        if own.is_none() { self.defaults.matched(path, is_folder).is_ignore() } else { own.is_ignore() }
+    }
+}
+
+impl Default for IgnoreRules {
+    fn default() -> Self {
+        static BUILT: std::sync::LazyLock<Arc<Gitignore>> = std::sync::LazyLock::new(|| {
+            let mut builder = GitignoreBuilder::new(".");
+            builder.case_insensitive(true).expect("setting a flag cannot fail");
+            for rule in DEFAULTS {
+                builder.add_line(None, rule).expect("the default rules are valid");
+            }
+            Arc::new(builder.build().expect("the default rules are valid"))
+        });
+        Self { text: "".into(), own: Arc::new(Gitignore::empty()), defaults: BUILT.clone() }
+    }
+}
+
+/// One pattern in gitignore form, for settings that go by path. Letter case does not matter.
+#[derive(Clone, Debug)]
+pub struct PathPattern(Arc<Gitignore>);
+
+impl PathPattern {
+    pub fn new(pattern: &str) -> Result<Self, String> {
+        let mut builder = GitignoreBuilder::new(".");
+        let pattern: String = pattern.nfc().collect();
+        let built = builder.case_insensitive(true).and_then(|b| b.add_line(None, &pattern)).and_then(|b| b.build());
+        match built.map_err(|error| error.to_string())? {
+            matcher if matcher.num_ignores() == 1 => Ok(Self(Arc::new(matcher))),
+            _ => Err(format!("`{pattern}` matches nothing")),
+        }
+    }
+
+    /// Whether the pattern matches this file or a folder above it.
+    pub fn matches(&self, file: &RelPath) -> bool {
+        self.0.matched_path_or_any_parents(file.as_str().nfc().collect::<String>(), false).is_ignore()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn own_rules_follow_gitignore_and_override_the_defaults() {
+        let rules = IgnoreRules::new("*.log\n!keep.log\n/build/\n!Thumbs.db\n!.cloudweave\ncafé\n").unwrap();
+        for (path, ignored) in [
+            ("a/x.log", true),
+            ("a/keep.log", false),
+            ("build/keep.log", true),
+            ("build", false),
+            ("a/build/x", false),
+            ("Thumbs.db", false),
+            ("a/Desktop.ini", true),
+            ("p.md~", true),
+            (".p.md.swp", true),
+            ("#p.md#", true),
+            ("a/.cloudweave/x", true),
+            ("cafe\u{301}", true),
+            (".cloudweaveignore", false),
+        ] {
+            assert_eq!(rules.ignores(&RelPath::new(path).unwrap(), false), ignored, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_bad_rule_is_named_by_its_line() {
+        assert!(IgnoreRules::new("fine\n[z-a]\n").unwrap_err().starts_with("line 2: "));
+    }
+}

@@ -1,0 +1,139 @@
+//! What the control server orders a proxy to do, and what the proxy reports.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Action, Attributes, Content, Digest, Fault, IntentId, Item, Listing, Open, ProxyId, RelPath, ReplicaId, Revision,
+    Root, Scope, ShareId, Sketch, TaskId,
+};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub share: ShareId,
+    pub proxy: ProxyId,
+    pub task: TaskId,
+    pub work: Work,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Work {
+    Open { replica: ReplicaId, mode: Open, watch: bool },
+    List { replica: ReplicaId, scope: Scope },
+    /// Read and digest these files, and hold their content unless this is a rehearsal.
+    TakeIn { replica: ReplicaId, files: Vec<Original>, hold: bool },
+    /// Make these changes, none of which depends on another.
+    Deliver { replica: ReplicaId, steps: Vec<Step> },
+    /// Find out whether the steps in doubt were carried out. Every intent below `open_from` is on record as ended.
+    Settle { replica: ReplicaId, in_doubt: Vec<Step>, open_from: IntentId },
+    Ask(Question),
+    /// Keep this content as history, and hand its bytes back if `read` is set.
+    Fetch { wanted: Wanted, read: bool },
+    /// Drop all history but this. No other work of the share runs meanwhile.
+    Prune { keep: Vec<Digest> },
+}
+
+/// A file in a replica, at one revision.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Original {
+    pub replica: ReplicaId,
+    pub path: RelPath,
+    pub revision: Revision,
+    pub size: u64,
+}
+
+/// A proxy that may hold some content, or can read it again from one of its replicas.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub proxy: ProxyId,
+    pub original: Option<Original>,
+}
+
+/// Content, and where to look for it, best first.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wanted {
+    pub content: Content,
+    pub sources: Vec<Source>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Step {
+    pub intent: IntentId,
+    pub action: Action,
+    /// Where the bytes of a write come from.
+    pub sources: Vec<Source>,
+}
+
+/// A matter that only the bytes can settle. The path chooses the file format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Question {
+    /// Merge two sides, each with its author. In a dispute the first one wins.
+    Merge { path: RelPath, base: Wanted, sides: [(String, Wanted); 2] },
+    /// Was `save` made from one of the `earlier` versions, by an editor that never loaded `delivered`?
+    Stale { delivered: Wanted, save: Wanted, earlier: Vec<Wanted> },
+    /// Is a cloud's conflict copy a version of this file, and does it merge cleanly into the first of `stored`?
+    Fold { path: RelPath, copy: Wanted, stored: Vec<Wanted> },
+    /// Settle every conflict mark the way that this author wanted.
+    Choose { marked: Wanted, author: String },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Made {
+    pub content: Content,
+    pub sketch: Option<Box<Sketch>>,
+    /// The text holds conflict marks.
+    pub marked: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    /// One file holds both sides' edits.
+    Merged(Made),
+    /// The file holds all but the second side's disputed edits.
+    Disputed(Made),
+    /// The index of the earlier version that the save was made from.
+    Stale(usize),
+    /// The index of the stored version that the copy was made from, and the merge.
+    Folded(usize, Made),
+    /// The sides cannot be merged, the save is not stale, or the copy does not fold, for this reason.
+    No(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Report {
+    /// Something may have changed at or below these paths.
+    Hint { replica: ReplicaId, paths: Vec<RelPath> },
+    Done { task: TaskId, outcome: Result<Outcome, Fault> },
+}
+
+/// One variant for each kind of [`Work`]. Lists are in the order of the work's own list.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    Opened(Root),
+    Listed { listing: Listing, ignore_rules: String },
+    TakenIn(Vec<Result<Taken, Fault>>),
+    /// What each step left at its path.
+    Delivered(Vec<Result<Option<Item>, Fault>>),
+    Settled(Vec<Fate>),
+    Answered(Answer),
+    Fetched(Option<Vec<u8>>),
+    Pruned { bytes_freed: u64 },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Taken {
+    pub content: Content,
+    pub attributes: Attributes,
+    pub sketch: Option<Box<Sketch>>,
+    /// The text holds conflict marks.
+    pub marked: bool,
+}
+
+/// What became of a step in doubt.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fate {
+    NotDone,
+    /// It was done, and this is at its path.
+    Done(Option<Item>),
+    /// It was done, and the file has been edited since.
+    DoneAndEdited(Item),
+}

@@ -1,0 +1,122 @@
+//! Which names a replica can hold, and the stand-ins for those that it cannot.
+
+use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::{Digest, NAME_BYTES_MAX, Name};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NameRules {
+    /// `Notes` and `notes` are one name.
+    pub ignores_case: bool,
+    /// The composed and decomposed spellings of `é` are one name.
+    pub ignores_unicode_form: bool,
+    /// Characters that no name may hold.
+    pub forbidden: String,
+    /// A name may not start with a space, end with a space or a dot, or be a device name such as `NUL`.
+    pub windows_names: bool,
+    pub name_bytes_max: usize,
+}
+
+impl NameRules {
+    pub const ANYTHING: NameRules = NameRules {
+        ignores_case: false,
+        ignores_unicode_form: false,
+        forbidden: String::new(),
+        windows_names: false,
+        name_bytes_max: NAME_BYTES_MAX,
+    };
+
+    /// Two names that fold alike cannot share a folder on this replica.
+    pub fn fold(&self, name: &Name) -> Name {
+        if !self.ignores_case && !self.ignores_unicode_form {
+            return name.clone();
+        }
+        let mut text = name.to_string();
+        if self.ignores_case {
+            text = text.to_uppercase().to_lowercase();
+        }
+        if self.ignores_unicode_form {
+            text = text.nfc().collect();
+        }
+        Name::new(&text).unwrap_or_else(|_| name.clone())
+    }
+
+    /// Whether a replica that was given one of these names may list the other, with nobody having renamed it.
+    pub fn same_spelling(&self, one: &Name, other: &Name) -> bool {
+        one == other || (self.ignores_unicode_form && one.as_str().nfc().eq(other.as_str().nfc()))
+    }
+
+    /// The name itself if the replica can hold it, and otherwise the nearest one that it can.
+    pub fn stand_in(&self, name: &Name) -> Name {
+        let text = name.as_str();
+        let last = text.chars().count() - 1;
+        let device = self.windows_names && is_device(text);
+        let refused = |index: usize, c: char| {
+            self.forbidden.contains(c)
+                || (index == 0 && device)
+                || (self.windows_names && ((index == 0 && c == ' ') || (index == last && (c == ' ' || c == '.'))))
+        };
+        if text.len() <= self.name_bytes_max && !text.chars().enumerate().any(|(index, c)| refused(index, c)) {
+            return name.clone();
+        }
+        let mapped: String =
+            text.chars().enumerate().map(|(index, c)| if refused(index, c) { lookalike(c) } else { c }).collect();
+        let fitted = Name::new(&mapped[..mapped.floor_char_boundary(NAME_BYTES_MAX)]).unwrap_or_else(|_| name.clone());
+        if mapped.len() <= self.name_bytes_max { fitted } else { fitted.with_note(&tag(name), self.name_bytes_max) }
+    }
+
+    /// The stand-in for a name whose usual one is taken by another file in the same folder.
+    pub fn stand_in_for_clash(&self, name: &Name) -> Name {
+        self.stand_in(name).with_note(&format!("name clash {}", tag(name)), self.name_bytes_max)
+    }
+}
+
+fn tag(name: &Name) -> String {
+    format!("{:?}", Digest::of(name.as_str().as_bytes()))
+}
+
+fn is_device(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or(name).to_ascii_uppercase();
+    match stem.as_bytes() {
+        b"CON" | b"PRN" | b"AUX" | b"NUL" => true,
+        [b'C', b'O', b'M', digit] | [b'L', b'P', b'T', digit] => digit.is_ascii_digit(),
+        _ => false,
+    }
+}
+
+/// Unicode has a picture of each control character and the space, and a full-width twin of the rest of ASCII.
+fn lookalike(c: char) -> char {
+    let code = match u32::from(c) {
+        code @ 0..=0x20 => 0x2400 + code,
+        code @ 0x21..=0x7E => 0xFEE0 + code,
+        _ => u32::from('_'),
+    };
+    char::from_u32(code).unwrap_or('_')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stand_in_is_a_name_that_the_replica_takes() {
+        let rules = NameRules { forbidden: ":?".into(), windows_names: true, name_bytes_max: 24, ..NameRules::ANYTHING };
+        let stand_in = |name: &str| rules.stand_in(&Name::new(name).unwrap());
+        for (name, want) in [("a.txt", "a.txt"), ("a:b?", "a：b？"), (" a", "␠a"), ("a.", "a．"), ("nul.c", "ｎul.c")] {
+            assert_eq!(stand_in(name).as_str(), want);
+        }
+        let (one, two) = (stand_in(&format!("{}1.md", "x".repeat(40))), stand_in(&format!("{}2.md", "x".repeat(40))));
+        assert_ne!(one, two);
+        assert_eq!(rules.stand_in(&one), one);
+    }
+
+    #[test]
+    fn folding_joins_only_what_the_replica_joins() {
+        let (composed, decomposed) = (Name::new("Café").unwrap(), Name::new("cafe\u{301}").unwrap());
+        let both = NameRules { ignores_case: true, ignores_unicode_form: true, ..NameRules::ANYTHING };
+        let case_only = NameRules { ignores_case: true, ..NameRules::ANYTHING };
+        assert_eq!(both.fold(&composed), both.fold(&decomposed));
+        assert_ne!(case_only.fold(&composed), case_only.fold(&decomposed));
+    }
+}
