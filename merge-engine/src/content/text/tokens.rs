@@ -1,0 +1,119 @@
+//! Splits text into the smallest pieces that a merge may treat apart. No piece divides a grapheme.
+
+use unicode_segmentation::UnicodeSegmentation;
+
+use crate::content::diff::hash;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A word or number, with its inner apostrophes, hyphens and digit separators.
+    Word,
+    /// One character of a script that has no spaces.
+    Character,
+    Symbol,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Token {
+    pub start: usize,
+    pub end: usize,
+    pub kind: Kind,
+}
+
+/// Whitespace that separates tokens. No-break spaces are there to join, so they are not among it.
+pub fn is_space(character: char) -> bool {
+    matches!(character, ' ' | '\t' | '\n' | '\r')
+}
+
+pub fn is_blank(text: &str) -> bool {
+    text.chars().all(is_space)
+}
+
+/// Whether the character is of Thai, Lao, Tibetan, Burmese, Khmer, Japanese, Chinese or Yi writing.
+pub fn is_unspaced(character: char) -> bool {
+    matches!(
+        character as u32,
+        0x0E00..=0x109F | 0x1780..=0x17FF | 0x2E80..=0x312F | 0x3190..=0xA4CF | 0xF900..=0xFAFF | 0xFF01..=0xFF0F
+            | 0xFF1A..=0xFF20 | 0xFF5B..=0xFF9F | 0x20000..=0x3FFFF
+    ) && !character.is_numeric()
+}
+
+fn is_han_numeral(character: char) -> bool {
+    "〇零一二三四五六七八九十百千万萬亿億两".contains(character)
+}
+
+fn is_letter(character: char) -> bool {
+    character == '_' || (character.is_alphanumeric() && !is_unspaced(character))
+}
+
+/// The tokens of `text`, without the whitespace between them.
+pub fn tokens(text: &str) -> impl Iterator<Item = Token> {
+    let mut at = 0;
+    std::iter::from_fn(move || {
+        loop {
+            let start = at;
+            let first = text[start..].chars().next()?;
+            at = grapheme_end(text, start);
+            let kind = if is_space(first) && text[start..at].is_ascii() {
+                continue;
+            } else if is_letter(first) {
+                at = word_end(text, start, at);
+                Kind::Word
+            } else if is_unspaced(first) && first.is_alphabetic() {
+                while is_han_numeral(first) && text[at..].starts_with(is_han_numeral) {
+                    at = grapheme_end(text, at);
+                }
+                Kind::Character
+            } else {
+                Kind::Symbol
+            };
+            return Some(Token { start, end: at, kind });
+        }
+    })
+}
+
+/// The hash of each token of `text`.
+pub fn token_hashes(text: &str) -> Vec<u64> {
+    tokens(text).map(|token| hash(&text[token.start..token.end])).collect()
+}
+
+/// The words of `text`, without punctuation.
+pub fn words(text: &str) -> impl Iterator<Item = &str> {
+    tokens(text).filter(|token| token.kind != Kind::Symbol).map(|token| &text[token.start..token.end])
+}
+
+/// Whether two texts differ in nothing but the whitespace between their tokens.
+pub fn same_tokens(a: &str, b: &str) -> bool {
+    tokens(a).map(|token| &a[token.start..token.end]).eq(tokens(b).map(|token| &b[token.start..token.end]))
+}
+
+fn grapheme_end(text: &str, start: usize) -> usize {
+    let bytes = text.as_bytes();
+    if bytes[start].is_ascii() && bytes.get(start + 1).is_none_or(u8::is_ascii) {
+        return start + 1;
+    }
+    start + text[start..].graphemes(true).next().map_or(0, str::len)
+}
+
+fn word_end(text: &str, start: usize, mut at: usize) -> usize {
+    while let Some(next) = text[at..].chars().next() {
+        if !is_letter(next) && !joins(&text[start..at], next, &text[at + next.len_utf8()..]) {
+            break;
+        }
+        at = grapheme_end(text, at);
+    }
+    at
+}
+
+/// Whether `link` is inside a word (`don't`, `e-mail`) or a number (`1,250.50`, `10:30`, `1 250`).
+fn joins(before: &str, link: char, after: &str) -> bool {
+    let after_digit = || before.ends_with(char::is_numeric);
+    match link {
+        '\'' | '’' | '-' | '\u{AD}' => after.starts_with(is_letter),
+        '.' | ',' | ':' | '/' | '\u{A0}' | '\u{202F}' | '\u{2009}' => {
+            after_digit() && after.starts_with(char::is_numeric)
+        }
+        ' ' => after_digit() && after.bytes().take(4).take_while(u8::is_ascii_digit).count() == 3,
+        _ => false,
+    }
+}
