@@ -1,0 +1,132 @@
+//! A folder on a disk as a replica.
+//!
+//! Every path is reached one step at a time from the root's descriptor, so no link is followed. A change never destroys
+//! what it finds: it moves that into a work area, looks at it there, and leaves it until `settle` has looked again.
+
+mod access;
+mod across;
+mod area;
+mod batch;
+mod feed;
+mod folder;
+mod inspect;
+mod journal;
+mod list;
+mod marker;
+mod platform;
+mod probe;
+mod read;
+mod rearrange;
+mod settle;
+mod stage;
+mod stat;
+mod swap;
+mod watch;
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use protocol::{
+    Fault, FaultKind, IgnoreRules, IntentId, Item, Listing, Open, RelPath, ReplicaId, Revision, Root, Scope,
+};
+use rustix::io::Errno;
+
+use crate::{Adapter, Change, Download, HintSink, Watch};
+
+pub struct LocalDisk(Arc<Disk>);
+
+struct Disk {
+    root: PathBuf,
+    replica: ReplicaId,
+    opened: Mutex<Option<Arc<marker::Opened>>>,
+    running: area::RunningBatches,
+    /// Two calls of `settle` at once would each take the other's clearing for evidence.
+    settling: Mutex<()>,
+    patience: read::Patience,
+}
+
+impl LocalDisk {
+    /// Touches nothing until it is opened.
+    pub fn new(root: PathBuf, replica: ReplicaId) -> LocalDisk {
+        LocalDisk(Arc::new(Disk {
+            root,
+            replica,
+            opened: Mutex::default(),
+            running: area::RunningBatches::default(),
+            settling: Mutex::default(),
+            patience: read::Patience::default(),
+        }))
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Disk) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Fault> {
+        let disk = self.0.clone();
+        blocking(move || work(&disk)).await
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Fault> + Send + 'static) -> Result<T, Fault> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Fault::other(format!("disk work stopped: {error}")))?
+}
+
+/// For a call on the user's files, where a name that is missing, taken or of another type means that someone was faster.
+fn raced(errno: Errno) -> Fault {
+    match errno {
+        Errno::NOENT | Errno::EXIST | Errno::NOTDIR | Errno::ISDIR | Errno::LOOP => Fault::lost_race(),
+        _ => failed(errno),
+    }
+}
+
+fn failed(errno: Errno) -> Fault {
+    match errno {
+        Errno::ILSEQ | Errno::INVAL => Fault::new(FaultKind::Refused, format!("the file system refuses it: {errno}")),
+        _ => std::io::Error::from(errno).into(),
+    }
+}
+
+fn busy() -> Fault {
+    Fault::new(FaultKind::Busy, "another program is writing it")
+}
+
+#[async_trait]
+impl Adapter for LocalDisk {
+    async fn open(&self, mode: Open) -> Result<Root, Fault> {
+        self.run(move |disk| disk.open(mode)).await
+    }
+
+    async fn list(&self, scope: &Scope, rules: &IgnoreRules) -> Result<Listing, Fault> {
+        let (scope, rules) = (scope.clone(), rules.clone());
+        self.run(move |disk| list::list(disk, &scope, &rules)).await
+    }
+
+    async fn stat(&self, path: &RelPath) -> Result<Option<Item>, Fault> {
+        let path = path.clone();
+        self.run(move |disk| list::stat(disk, &path)).await
+    }
+
+    async fn read(&self, path: &RelPath, revision: &Revision, range: Option<Range<u64>>) -> Result<Download, Fault> {
+        let (path, revision) = (path.clone(), revision.clone());
+        self.run(move |disk| read::start(disk, &path, revision, range)).await
+    }
+
+    async fn apply(&self, changes: Vec<Change>) -> Vec<Result<Option<Item>, Fault>> {
+        let count = changes.len();
+        let (feed, pump) = feed::connect();
+        let (results, ()) = tokio::join!(self.run(move |disk| batch::apply(disk, &changes, &feed)), pump);
+        results.unwrap_or_else(|fault| vec![Err(fault); count])
+    }
+
+    async fn settle(&self, in_doubt: &[IntentId], open_from: IntentId) -> Result<Vec<IntentId>, Fault> {
+        let in_doubt = in_doubt.iter().copied().collect();
+        self.run(move |disk| settle::settle(disk, &in_doubt, open_from)).await
+    }
+
+    async fn watch(&self, sink: HintSink) -> Result<Watch, Fault> {
+        self.run(move |disk| disk.enter().and_then(|_| watch::start(&disk.root, sink))).await
+    }
+}

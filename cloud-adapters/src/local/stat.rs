@@ -1,0 +1,68 @@
+//! What the kernel says of one inode, and the revisions and marks that are made from it.
+
+use std::time::Duration;
+
+use protocol::{Revision, Timestamp};
+use rustix::fs::FileType;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Stat {
+    pub kind: FileType,
+    pub mode: u32,
+    /// The user and the group.
+    pub owner: (u32, u32),
+    pub device: u64,
+    pub mount: u64,
+    /// Zero where the file system's numbers do not last.
+    pub inode: u64,
+    pub links: u64,
+    pub size: u64,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    pub born: Option<Timestamp>,
+}
+
+/// The part of a [`Stat`] that a rename or a new hard link leaves as it is.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub inode: u64,
+    pub size: u64,
+    pub modified: Timestamp,
+}
+
+impl Stat {
+    pub fn is_file(&self) -> bool {
+        self.kind == FileType::RegularFile
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.kind == FileType::Directory
+    }
+
+    pub fn is_executable(&self) -> bool {
+        self.mode & 0o100 != 0
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark { inode: self.inode, size: self.size, modified: self.modified }
+    }
+
+    pub fn revision(&self) -> Revision {
+        let run_bit = u8::from(self.is_executable());
+        Revision(
+            format!("{:x}.{:x}.{:x}.{run_bit}@{:x}", self.inode, self.size, self.modified.0, self.changed.0).into(),
+        )
+    }
+
+    /// Whether `revision` differs from this one in its change time at most.
+    pub fn resembles(&self, revision: &Revision) -> bool {
+        self.revision().0.split('@').next() == revision.0.split('@').next()
+    }
+
+    /// How long after a write a second one may still get the same times.
+    pub fn tick(&self) -> Duration {
+        let counts_whole_seconds = self.changed.parts().1 == 0;
+        Duration::from_millis(if counts_whole_seconds { 2020 } else { 20 })
+    }
+}
