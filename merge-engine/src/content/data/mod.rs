@@ -1,13 +1,134 @@
-//! Merges files that programs read.
+//! Merges files that programs read. They are never marked: the earliest side wins each dispute.
 
-use super::diff::Budget;
+mod json;
+mod json_syntax;
+mod records;
+mod soundness;
+mod table;
+mod table_columns;
+mod table_syntax;
+
+use std::ops::Range;
+
+use self::soundness::defects;
+use super::diff::{Budget, Hunk};
 use super::format::Format;
+use super::text::lines::Pieces;
 use super::text::{self, Style};
 
-pub fn merge(_format: Format, base: &str, sides: &[(usize, &str)], budget: &Budget) -> (String, Vec<usize>) {
+const PARSE_STEPS_PER_BYTE: usize = 6;
+
+/// The merge of two sides, in which the first won any dispute.
+struct Outcome {
+    text: String,
+    disputed: bool,
+}
+
+/// Gives the merged text and the sides that were overruled. `sides` come in a fixed order, each with its real index.
+pub fn merge(format: Format, base: &str, sides: &[(usize, &str)], budget: &Budget) -> (String, Vec<usize>) {
+    let in_fixed_order = merge_in_turn(format, base, sides, budget);
+    if in_fixed_order.1.is_empty() || sides.is_sorted() {
+        return in_fixed_order;
+    }
     let mut sides = sides.to_vec();
     sides.sort_unstable();
-    let texts: Vec<&str> = sides.iter().map(|side| side.1).collect();
-    let (text, overruled) = text::merge(base, &texts, Style::Code, budget).earliest_wins();
-    (text, overruled.into_iter().map(|side| sides[side].0).collect())
+    let (text, overruled) = merge_in_turn(format, base, &sides, &Budget::new());
+    // What is clean in only some orders is not called clean.
+    let overruled = if overruled.is_empty() { sides[1..].iter().map(|side| side.0).collect() } else { overruled };
+    (text, overruled)
+}
+
+fn merge_in_turn(format: Format, base: &str, sides: &[(usize, &str)], budget: &Budget) -> (String, Vec<usize>) {
+    let mut merged = sides.first().map_or(base, |side| side.1).to_owned();
+    let mut overruled = Vec::new();
+    for &(index, side) in sides.iter().skip(1) {
+        let outcome = merge_two(format, base, [&merged, side], budget);
+        merged = outcome.text;
+        overruled.extend(outcome.disputed.then_some(index));
+    }
+    (merged, overruled)
+}
+
+fn merge_two(format: Format, base: &str, sides: [&str; 2], budget: &Budget) -> Outcome {
+    if let Some(text) = sole_change(base, sides) {
+        return Outcome { text: text.to_owned(), disputed: false };
+    }
+    let by_structure = match format {
+        Format::Json => json::merge(base, sides, budget),
+        Format::Table(delimiter) => table::merge(base, sides, delimiter, budget),
+        _ => None,
+    };
+    by_structure.unwrap_or_else(|| merge_as_text(format, base, sides, budget))
+}
+
+fn merge_as_text(format: Format, base: &str, sides: [&str; 2], budget: &Budget) -> Outcome {
+    let (text, overruled) = text::merge(base, &sides, Style::Code, budget).earliest_wins();
+    let outcome = Outcome { text, disputed: !overruled.is_empty() };
+    let found = defects(format, &outcome.text);
+    if found == Some(0) {
+        return outcome;
+    }
+    // Files are held to the standard that they met before: a template never parsed, and its merge need not either.
+    let allowed = match sides.map(|side| defects(format, side)) {
+        [Some(first), Some(second)] => first.max(second),
+        _ if defects(format, base).is_none() => return outcome,
+        [Some(first), None] => first,
+        [None, _] if found.is_some() => return outcome,
+        [None, _] => return Outcome { disputed: true, ..outcome },
+    };
+    if found.is_some_and(|found| found <= allowed) {
+        return outcome;
+    }
+    let is_sound = |text: &str| {
+        budget.spend(text.len() * PARSE_STEPS_PER_BYTE) && defects(format, text).is_some_and(|found| found <= allowed)
+    };
+    Outcome { text: sound_part(sides[0], &outcome.text, is_sound, budget), disputed: true }
+}
+
+/// Takes as many of the changes from `sound` to `unsound` as leave the file sound, found by halving.
+fn sound_part(sound: &str, unsound: &str, is_sound: impl Fn(&str) -> bool, budget: &Budget) -> String {
+    const ATTEMPTS_MAX: usize = 200;
+    let hunks = Pieces::lines(sound).byte_diff(&Pieces::lines(unsound), budget);
+    let apply = |taken: &[&Hunk]| {
+        let (mut text, mut at) = (String::new(), 0);
+        for hunk in taken {
+            text.extend([&sound[at..hunk.old.start], &unsound[hunk.new.clone()]]);
+            at = hunk.old.end;
+        }
+        text + &sound[at..]
+    };
+    let halves = |range: Range<usize>| {
+        let middle = range.start.midpoint(range.end);
+        [middle..range.end, range.start..middle].into_iter().filter(move |_| range.len() > 1)
+    };
+    let mut taken: Vec<&Hunk> = Vec::new();
+    let mut untried: Vec<Range<usize>> = halves(0..hunks.len()).collect();
+    for _ in 0..ATTEMPTS_MAX {
+        let Some(range) = untried.pop() else { break };
+        taken.extend(&hunks[range.clone()]);
+        if !is_sound(&apply(&taken)) {
+            taken.truncate(taken.len() - range.len());
+            untried.extend(halves(range));
+        }
+    }
+    apply(&taken)
+}
+
+/// The merge of a value that at most one side changed, or that both changed alike.
+fn sole_change<T: PartialEq + Copy>(base: T, [first, second]: [T; 2]) -> Option<T> {
+    if first == base { Some(second) } else { (second == base || second == first).then_some(first) }
+}
+
+/// The merge of a piece of formatting, which is never worth a dispute.
+fn merge_layout<T: PartialEq + Copy>(base: T, sides: [T; 2]) -> T {
+    sole_change(base, sides).unwrap_or(sides[0])
+}
+
+/// Merges a string or cell that both sides changed, if it is running text. A name or an address is one value.
+fn merge_sentence(base: &str, sides: [&str; 2], budget: &Budget) -> Option<String> {
+    const WORDS_MIN: usize = 6;
+    let unspaced = base.chars().filter(|&character| text::tokens::is_unspaced(character)).count();
+    (base.split_whitespace().count() + unspaced / 2 >= WORDS_MIN).then_some(())?;
+    let (merged, overruled) = text::merge(base, &sides, Style::Prose, budget).earliest_wins();
+    overruled.is_empty().then_some(merged)
 }
