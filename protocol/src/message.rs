@@ -80,7 +80,7 @@ pub enum Question {
 pub struct Made {
     pub content: Content,
     pub sketch: Option<Box<Sketch>>,
-    /// The text holds conflict marks.
+    /// The text holds conflict marks, or what looks like them.
     pub marked: bool,
 }
 
@@ -88,6 +88,8 @@ pub struct Made {
 pub enum Answer {
     /// One file holds both sides' edits.
     Merged(Made),
+    /// One file holds both sides' edits, with new marks where they clash.
+    Marked(Made),
     /// The file holds all but the second side's disputed edits.
     Disputed(Made),
     /// The index of the earlier version that the save was made from.
@@ -124,7 +126,7 @@ pub struct Taken {
     pub content: Content,
     pub attributes: Attributes,
     pub sketch: Option<Box<Sketch>>,
-    /// The text holds conflict marks.
+    /// The text holds conflict marks, or what looks like them.
     pub marked: bool,
 }
 

@@ -1,0 +1,5 @@
+//! Text, structured and tree merges. Nothing here does I/O or reads a clock.
+
+pub mod chunking;
+pub mod content;
+pub mod tree;

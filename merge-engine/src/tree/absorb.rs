@@ -1,0 +1,100 @@
+//! Joins a batch of one replica's changes to the head. Afterwards the replica's base is its own state, and whatever
+//! the head has beyond that is still to be delivered.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use protocol::message::Answer;
+use protocol::{Content, EntryId, IdSource, RelPath, Timestamp};
+
+use super::{Head, Place, View};
+
+/// What happens when two people edit one file at the same time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Merge,
+    /// Keep the other version beside the file.
+    Copy,
+    /// Keep the other version in history only.
+    Branch,
+}
+
+/// A matter that only the bytes can settle. Until it is answered, the file's edit stays out of the head.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ask {
+    Merge { base: Content, sides: [(String, Content); 2] },
+    Stale { delivered: Content, save: Content, earlier: Vec<Content> },
+    Fold { original: EntryId, copy: Content, stored: Vec<Content> },
+}
+
+pub struct Context<'a> {
+    pub author: Arc<str>,
+    pub now: Timestamp,
+    pub ids: &'a mut IdSource,
+    /// This is the replica's first sync, so what it holds was there before, and is not a reply to the share.
+    pub joining: bool,
+    pub policy: &'a dyn Fn(&RelPath) -> Policy,
+    /// How long an editor may hold a version that we have replaced. Zero turns the detection of stale saves off.
+    pub stale_window: Duration,
+    /// Device names that OneDrive appends to its conflict copies.
+    pub devices: &'a [String],
+    /// Whether a write of ours to this entry of the replica is under way.
+    pub is_busy: &'a dyn Fn(EntryId) -> bool,
+}
+
+pub(super) struct Absorption<'a, 'b> {
+    pub head: &'a mut Head,
+    pub view: &'a mut View,
+    pub context: &'a mut Context<'b>,
+    /// The entries still to be placed, and then edited. A fork adds the ids that it makes.
+    pub pending: Vec<EntryId>,
+    pub deleted: BTreeSet<EntryId>,
+    /// The entries that this batch put somewhere, and so may share a place with another.
+    pub arrived: BTreeSet<EntryId>,
+    pub asks: Vec<(EntryId, Ask)>,
+}
+
+/// A missing entry in `batch` counts as deleted. A changed file that has not been read only has its move recorded.
+pub fn absorb(head: &mut Head, view: &mut View, batch: &[EntryId], context: &mut Context<'_>) -> Vec<(EntryId, Ask)> {
+    let (missing, mut pending): (Vec<EntryId>, Vec<EntryId>) = batch.iter().partition(|id| view.is_missing(**id));
+    // By path, so that folders come before their contents and the ids, which are random, decide nothing.
+    pending.sort_by_cached_key(|id| view.seen().path(*id));
+    let deleted = missing.into_iter().collect();
+    let mut run = Absorption { head, view, context, pending, deleted, arrived: BTreeSet::new(), asks: Vec::new() };
+
+    let mut next = 0;
+    while let Some(&id) = run.pending.get(next) {
+        run.place(id);
+        next += 1;
+    }
+    run.apply_deletes();
+    for id in std::mem::take(&mut run.pending) {
+        run.edit(id);
+    }
+    run.settle_collisions();
+    run.asks
+}
+
+impl Absorption<'_, '_> {
+    /// Where the replica has the entry, under its true name if the seen one is a stand-in.
+    pub fn wanted_place(&self, id: EntryId) -> Option<Place> {
+        let seen = self.view.seen().get(id)?;
+        let rules = self.view.seen().rules();
+        let name = match self.view.base().get(id) {
+            Some(base) if rules.same_spelling(&base.place.name, &seen.place.name) => base.head_place().name,
+            _ => seen.place.name.clone(),
+        };
+        Some(Place { folder: seen.place.folder, name })
+    }
+
+    /// The answer if it has come. Otherwise the matter is put, and the caller leaves the entry as it is.
+    pub fn answer(&mut self, id: EntryId, ask: Ask) -> Option<Answer> {
+        let known = self.view.fresh(id)?.answers.iter().find(|(asked, _)| *asked == ask);
+        let answer = known.map(|(_, answer)| answer.clone());
+        if answer.is_none() {
+            self.asks.push((id, ask));
+        }
+        answer
+    }
+}
