@@ -4,8 +4,12 @@
 //! "that is no longer what is there" into [`FaultKind::LostRace`].
 
 mod adapter;
+pub mod conformance;
 pub mod local;
 pub mod memory;
+#[cfg(feature = "test-rig")]
+pub mod rig;
+pub mod s3;
 
 use std::ops::Range;
 
