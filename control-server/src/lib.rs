@@ -1,0 +1,23 @@
+//! The control server: a share's head, the planner, and the queue of updates. It holds no file's bytes.
+//!
+//! [`Share`] decides everything and does no I/O. [`Engine`] is the thin driver that gives it a clock, a [`Store`] and
+//! proxies.
+
+mod engine;
+mod guard;
+mod history;
+mod planner;
+mod queue;
+mod rehearsal;
+mod settings;
+mod share;
+mod status;
+mod store;
+
+pub use engine::{Clock, CommandError, Engine, Proxies, SystemClock};
+pub use history::{ConflictInfo, HistoryRow, Keep, RestorePoint, Restored, Sides};
+pub use rehearsal::Rehearsal;
+pub use settings::{Member, Mode, Settings};
+pub use share::{Deletes, Effects, Event, Share};
+pub use status::{Problem, ReplicaState, ReplicaStatus, Status};
+pub use store::{MemoryStore, SqlStore, Store, StoreError, Table, Write};

@@ -69,7 +69,8 @@ impl Sketch {
         let mut previous = 0u64;
         // Scripts without spaces have no gaps to split on, so long runs are cut where their own bytes say.
         for word in text.split(|byte| byte.is_ascii_whitespace() || byte & 0xCF == 0x82).filter(|w| !w.is_empty()) {
-            let hash = word.iter().fold(0xcbf2_9ce4_8422_2325, |h, &b| (h ^ u64::from(b)).wrapping_mul(0x100_0000_01b3));
+            let hash =
+                word.iter().fold(0xcbf2_9ce4_8422_2325, |h, &b| (h ^ u64::from(b)).wrapping_mul(0x100_0000_01b3));
             for feature in [hash, hash ^ previous.rotate_left(21)] {
                 let mixed = (feature ^ (feature >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
                 let bucket = &mut lowest[(mixed >> 58) as usize];

@@ -17,19 +17,42 @@ pub struct Order {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Work {
-    Open { replica: ReplicaId, mode: Open, watch: bool },
-    List { replica: ReplicaId, scope: Scope },
+    Open {
+        replica: ReplicaId,
+        mode: Open,
+        watch: bool,
+    },
+    List {
+        replica: ReplicaId,
+        scope: Scope,
+    },
     /// Read and digest these files, and hold their content unless this is a rehearsal.
-    TakeIn { replica: ReplicaId, files: Vec<Original>, hold: bool },
+    TakeIn {
+        replica: ReplicaId,
+        files: Vec<Original>,
+        hold: bool,
+    },
     /// Make these changes, none of which depends on another.
-    Deliver { replica: ReplicaId, steps: Vec<Step> },
+    Deliver {
+        replica: ReplicaId,
+        steps: Vec<Step>,
+    },
     /// Find out whether the steps in doubt were carried out. Every intent below `open_from` is on record as ended.
-    Settle { replica: ReplicaId, in_doubt: Vec<Step>, open_from: IntentId },
+    Settle {
+        replica: ReplicaId,
+        in_doubt: Vec<Step>,
+        open_from: IntentId,
+    },
     Ask(Question),
     /// Keep this content as history, and hand its bytes back if `read` is set.
-    Fetch { wanted: Wanted, read: bool },
+    Fetch {
+        wanted: Wanted,
+        read: bool,
+    },
     /// Drop all history but this. No other work of the share runs meanwhile.
-    Prune { keep: Vec<Digest> },
+    Prune {
+        keep: Vec<Digest>,
+    },
 }
 
 /// A file in a replica, at one revision.
@@ -103,22 +126,33 @@ pub enum Answer {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Report {
     /// Something may have changed at or below these paths.
-    Hint { replica: ReplicaId, paths: Vec<RelPath> },
-    Done { task: TaskId, outcome: Result<Outcome, Fault> },
+    Hint {
+        replica: ReplicaId,
+        paths: Vec<RelPath>,
+    },
+    Done {
+        task: TaskId,
+        outcome: Result<Outcome, Fault>,
+    },
 }
 
 /// One variant for each kind of [`Work`]. Lists are in the order of the work's own list.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Outcome {
     Opened(Root),
-    Listed { listing: Listing, ignore_rules: String },
+    Listed {
+        listing: Listing,
+        ignore_rules: String,
+    },
     TakenIn(Vec<Result<Taken, Fault>>),
     /// What each step left at its path.
     Delivered(Vec<Result<Option<Item>, Fault>>),
     Settled(Vec<Fate>),
     Answered(Answer),
     Fetched(Option<Vec<u8>>),
-    Pruned { bytes_freed: u64 },
+    Pruned {
+        bytes_freed: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -101,9 +101,11 @@ mod tests {
 
     #[test]
     fn a_stand_in_is_a_name_that_the_replica_takes() {
-        let rules = NameRules { forbidden: ":?".into(), windows_names: true, name_bytes_max: 24, ..NameRules::ANYTHING };
+        let rules =
+            NameRules { forbidden: ":?".into(), windows_names: true, name_bytes_max: 24, ..NameRules::ANYTHING };
         let stand_in = |name: &str| rules.stand_in(&Name::new(name).unwrap());
-        for (name, want) in [("a.txt", "a.txt"), ("a:b?", "a：b？"), (" a", "␠a"), ("a.", "a．"), ("nul.c", "ｎul.c")] {
+        for (name, want) in [("a.txt", "a.txt"), ("a:b?", "a：b？"), (" a", "␠a"), ("a.", "a．"), ("nul.c", "ｎul.c")]
+        {
             assert_eq!(stand_in(name).as_str(), want);
         }
         let (one, two) = (stand_in(&format!("{}1.md", "x".repeat(40))), stand_in(&format!("{}2.md", "x".repeat(40))));

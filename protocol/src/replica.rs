@@ -174,18 +174,47 @@ pub enum Expect {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Action {
     /// Makes a folder where nothing is.
-    MakeFolder { path: RelPath },
-    Write { path: RelPath, expect: Expect, content: Content, attributes: Attributes },
+    MakeFolder {
+        path: RelPath,
+    },
+    Write {
+        path: RelPath,
+        expect: Expect,
+        content: Content,
+        attributes: Attributes,
+    },
     /// Makes `path` another name of the file at `source`.
-    Link { path: RelPath, expect: Expect, source: RelPath, held: Held },
+    Link {
+        path: RelPath,
+        expect: Expect,
+        source: RelPath,
+        held: Held,
+    },
     /// Sets the attributes and leaves the bytes.
-    Retouch { path: RelPath, held: Held, attributes: Attributes },
+    Retouch {
+        path: RelPath,
+        held: Held,
+        attributes: Attributes,
+    },
     /// Moves a file to where nothing is. On a replica that ignores case, the two paths may differ in case alone.
-    MoveFile { from: RelPath, path: RelPath, held: Held },
-    MoveFolder { from: RelPath, path: RelPath, key: Option<FileKey> },
-    RemoveFile { path: RelPath, held: Held },
+    MoveFile {
+        from: RelPath,
+        path: RelPath,
+        held: Held,
+    },
+    MoveFolder {
+        from: RelPath,
+        path: RelPath,
+        key: Option<FileKey>,
+    },
+    RemoveFile {
+        path: RelPath,
+        held: Held,
+    },
     /// Removes a folder only if it holds nothing at all, not even ignored files.
-    RemoveFolder { path: RelPath },
+    RemoveFolder {
+        path: RelPath,
+    },
 }
 
 impl Action {

@@ -66,7 +66,8 @@ impl Absorption<'_, '_> {
         };
         let holds_own = self.view.base_file(newcomer) == Some(new);
         let mut agreed = FileRef { node: old.node, version: equal };
-        if equal == old.version && own.attributes.executable.is_some_and(|bit| bit != theirs.attributes.is_executable()) {
+        if equal == old.version && own.attributes.executable.is_some_and(|bit| bit != theirs.attributes.is_executable())
+        {
             // Neither side changed the run bit, and the one that lacks it may just have had no way to keep it.
             let attributes = protocol::Attributes { executable: Some(true), ..theirs.attributes };
             let parents = vec![old.version, new.version];
@@ -93,7 +94,12 @@ impl Absorption<'_, '_> {
     pub(super) fn conflict_place(&self, place: &Place, id: VersionId) -> Place {
         let version = self.head.version(id);
         let author = version.author();
-        let note = format!("conflict from {} {} {}", &author[..author.floor_char_boundary(80)], version.recorded.date(), id.short());
+        let note = format!(
+            "conflict from {} {} {}",
+            &author[..author.floor_char_boundary(80)],
+            version.recorded.date(),
+            id.short()
+        );
         let mut candidate = Place { folder: place.folder, name: place.name.with_note(&note, COPY_NAME_BYTES_MAX) };
         for number in 2.. {
             if self.head.tree().at(&candidate).next().is_none() {

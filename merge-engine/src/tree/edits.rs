@@ -17,7 +17,11 @@ enum Joining {
     /// The head already has all that the edit has.
     Adopt,
     /// A new version holds both.
-    Merge { made: Made, attributes: Attributes, clash: Option<Clash> },
+    Merge {
+        made: Made,
+        attributes: Attributes,
+        clash: Option<Clash>,
+    },
     KeepBoth(String),
 }
 
@@ -42,7 +46,13 @@ impl Absorption<'_, '_> {
         }
     }
 
-    fn merged_version(&self, made: Made, clashed: bool, attributes: Attributes, mut parents: [VersionId; 2]) -> Version {
+    fn merged_version(
+        &self,
+        made: Made,
+        clashed: bool,
+        attributes: Attributes,
+        mut parents: [VersionId; 2],
+    ) -> Version {
         parents.sort();
         let mut authors: Vec<_> = parents.iter().flat_map(|id| self.head.version(*id).authors.clone()).collect();
         authors.sort();
@@ -97,7 +107,9 @@ impl Absorption<'_, '_> {
         let file = self.head.file(original).filter(|_| self.policy(original) == Policy::Merge)?;
         let stored = self.head.ancestry(file.version).take(FOLD_CANDIDATES_MAX);
         let (ids, stored): (Vec<_>, Vec<_>) = stored.map(|(id, version)| (id, version.content)).unzip();
-        let Some(answer) = self.answer(id, Ask::Fold { original, copy: taken.content, stored }) else { return Some(()) };
+        let Some(answer) = self.answer(id, Ask::Fold { original, copy: taken.content, stored }) else {
+            return Some(());
+        };
         let Answer::Folded(index, made) = answer else { return None };
 
         let current = self.head.version(file.version).clone();

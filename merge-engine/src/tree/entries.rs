@@ -79,7 +79,8 @@ impl<T> Tree<T> {
     pub(super) fn set(&mut self, id: EntryId, entry: Option<Entry<T>>) -> Option<Entry<T>> {
         let (old_place, new_place) = (self.get(id).map(|old| &old.place), entry.as_ref().map(|new| &new.place));
         if old_place != new_place {
-            let (old_key, new_key) = (old_place.map(|p| self.index_key(id, p)), new_place.map(|p| self.index_key(id, p)));
+            let (old_key, new_key) =
+                (old_place.map(|p| self.index_key(id, p)), new_place.map(|p| self.index_key(id, p)));
             old_key.map(|key| self.index.remove(&key));
             self.index.extend(new_key);
         }

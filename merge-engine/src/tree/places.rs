@@ -24,7 +24,8 @@ impl Absorption<'_, '_> {
     /// Puts a folder of the replica in the head, with those above it. This is how an update outlives the deletion of
     /// its path.
     pub(super) fn ensure_folder(&mut self, id: EntryId) {
-        let absent = self.view.seen().lineage(id).map(|(above, _)| above).take_while(|above| !self.head.tree().has(*above));
+        let absent =
+            self.view.seen().lineage(id).map(|(above, _)| above).take_while(|above| !self.head.tree().has(*above));
         for folder in absent.collect::<Vec<_>>().into_iter().rev() {
             self.arrive(folder, None);
         }
@@ -43,7 +44,8 @@ impl Absorption<'_, '_> {
     pub(super) fn agree_on_place(&mut self, id: EntryId) {
         let (Some(seen), Some(wanted)) = (self.view.seen().get(id).cloned(), self.wanted_place(id)) else { return };
         // Whatever was agreed to be here has surely gone, with no need for a second look.
-        let displaced: Vec<EntryId> = self.view.base().at(&seen.place).filter(|old| self.view.is_missing(*old)).collect();
+        let displaced: Vec<EntryId> =
+            self.view.base().at(&seen.place).filter(|old| self.view.is_missing(*old)).collect();
         for old in displaced {
             self.deleted.extend(self.view.base().subtree(old).into_iter().filter(|gone| self.view.is_missing(*gone)));
         }

@@ -1,0 +1,237 @@
+//! The driver: gives a [`Share`] the time, stores what it decides, and only then sends its orders.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use protocol::message::{Order, Outcome, Report, Work};
+use protocol::{Fault, TaskId, Timestamp};
+use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
+use tokio::time::Instant;
+
+use crate::history::{Log, LogRow};
+use crate::share::{Deletes, Event, Share};
+use crate::status::Status;
+use crate::store::{MemoryStore, Store, StoreError, Table, read_rows};
+
+const REPORTS_QUEUED_MAX: usize = 1024;
+
+/// The way to the proxies.
+pub trait Proxies: Send + Sync {
+    /// Starts the order and returns. Its report, and any hints that it leads to, go to `reports`.
+    fn send(&self, order: Order, reports: mpsc::Sender<Report>);
+}
+
+pub trait Clock: Send + Sync {
+    fn now(&self) -> Timestamp;
+}
+
+/// The wall clock, except that it never runs backwards, so that setting it back stalls no deadline.
+pub struct SystemClock(std::sync::Mutex<(Timestamp, Instant)>);
+
+impl Default for SystemClock {
+    fn default() -> Self {
+        Self(std::sync::Mutex::new((SystemTime::now().into(), Instant::now())))
+    }
+}
+
+impl Clock for SystemClock {
+    fn now(&self) -> Timestamp {
+        let mut last = self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let instant = Instant::now();
+        *last = ((last.0 + (instant - last.1)).max(SystemTime::now().into()), instant);
+        last.0
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CommandError {
+    /// The command does not fit the share as it stands, and nothing was changed.
+    #[error("{0}")]
+    Refused(String),
+    #[error("cannot use the share's state: {0}")]
+    Store(#[from] StoreError),
+}
+
+type Reply = Result<Outcome, Fault>;
+
+struct Core {
+    share: Share,
+    store: Box<dyn Store>,
+    waiting: BTreeMap<TaskId, oneshot::Sender<Reply>>,
+    /// After a failed commit, memory is ahead of the store, and nothing more may be done.
+    broken: Option<StoreError>,
+}
+
+pub struct Engine {
+    core: Mutex<Core>,
+    proxies: Arc<dyn Proxies>,
+    clock: Arc<dyn Clock>,
+    on_event: Box<dyn Fn(Event) + Send + Sync>,
+    reports: mpsc::Sender<Report>,
+    inbox: Mutex<mpsc::Receiver<Report>>,
+    /// A command may have brought a deadline forward.
+    stirred: Notify,
+    settled: watch::Sender<bool>,
+}
+
+impl Engine {
+    pub fn new(
+        share: Share,
+        store: Box<dyn Store>,
+        proxies: Arc<dyn Proxies>,
+        clock: Arc<dyn Clock>,
+        on_event: Box<dyn Fn(Event) + Send + Sync>,
+    ) -> Self {
+        let (reports, inbox) = mpsc::channel(REPORTS_QUEUED_MAX);
+        Self {
+            core: Mutex::new(Core { share, store, waiting: BTreeMap::new(), broken: None }),
+            proxies,
+            clock,
+            on_event,
+            reports,
+            inbox: Mutex::new(inbox),
+            stirred: Notify::new(),
+            settled: watch::Sender::new(false),
+        }
+    }
+
+    /// Drives the share. It ends only if the state cannot be stored; commands and [`Engine::settled`] need it running.
+    pub async fn run(&self) -> StoreError {
+        let mut inbox = self.inbox.lock().await;
+        let mut reports = Vec::new();
+        loop {
+            let deadline = match self.step(std::mem::take(&mut reports)).await {
+                Ok(deadline) => deadline,
+                Err(error) => return error,
+            };
+            let sleep = async {
+                match deadline {
+                    Some(deadline) => tokio::time::sleep(deadline.since(self.clock.now())).await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = inbox.recv_many(&mut reports, REPORTS_QUEUED_MAX) => {}
+                () = self.stirred.notified() => {}
+                () = sleep => {}
+            }
+        }
+    }
+
+    async fn step(&self, reports: Vec<Report>) -> Result<Option<Timestamp>, StoreError> {
+        let mut core = self.core.lock().await;
+        let now = self.clock.now();
+        for report in reports {
+            core.share.handle(report, now);
+        }
+        self.flush(&mut core, now).await?;
+        if core.share.clean_up_is_due(now) {
+            let log = read_rows::<u64, LogRow>(&mut *core.store, Table::Log).await?;
+            core.share.clean_up(&log, now);
+            self.flush(&mut core, now).await?;
+        }
+        self.settled.send_replace(core.share.is_settled());
+        Ok(core.share.next_deadline())
+    }
+
+    async fn flush(&self, core: &mut Core, now: Timestamp) -> Result<(), StoreError> {
+        if let Some(error) = &core.broken {
+            return Err(error.clone());
+        }
+        let effects = core.share.advance(now);
+        if !effects.writes.is_empty() {
+            // Set first, so that a commit which is abandoned halfway also counts as failed.
+            core.broken = Some(StoreError::Failed("a commit was interrupted".into()));
+            core.broken = core.store.commit(effects.writes).await.err();
+            core.broken.clone().map_or(Ok(()), Err)?;
+        }
+        effects.orders.into_iter().for_each(|order| self.proxies.send(order, self.reports.clone()));
+        effects.events.into_iter().for_each(&self.on_event);
+        for (task, reply) in effects.replies {
+            core.waiting.remove(&task).map(|waiter| waiter.send(reply));
+        }
+        Ok(())
+    }
+
+    async fn commit<T>(
+        &self,
+        core: &mut Core,
+        change: impl FnOnce(&mut Core, Timestamp) -> T,
+    ) -> Result<T, StoreError> {
+        let now = self.clock.now();
+        let result = change(core, now);
+        self.settled.send_replace(false);
+        self.stirred.notify_one();
+        self.flush(core, now).await.map(|()| result)
+    }
+
+    /// Runs `change`, and returns once what it did is stored.
+    pub(crate) async fn transact<T>(&self, change: impl FnOnce(&mut Share, Timestamp) -> T) -> Result<T, StoreError> {
+        self.commit(&mut *self.core.lock().await, |core, now| change(&mut core.share, now)).await
+    }
+
+    pub(crate) async fn with_log<T>(
+        &self,
+        change: impl FnOnce(&mut Share, &Log, Timestamp) -> T,
+    ) -> Result<T, StoreError> {
+        let mut core = self.core.lock().await;
+        let log = read_rows::<u64, LogRow>(&mut *core.store, Table::Log).await?;
+        self.commit(&mut core, |core, now| change(&mut core.share, &log, now)).await
+    }
+
+    /// Has the share's first proxy do some work.
+    pub(crate) async fn request(&self, work: Work) -> Result<Reply, StoreError> {
+        let (sender, reply) = oneshot::channel();
+        let order = |core: &mut Core, _| {
+            if let Some(&proxy) = core.share.settings.proxies.first() {
+                core.waiting.insert(core.share.request(proxy, work), sender);
+            }
+        };
+        self.commit(&mut *self.core.lock().await, order).await?;
+        Ok(reply.await.unwrap_or_else(|_| Err(Fault::other("the share has no proxy"))))
+    }
+
+    /// Returns when nothing more can be done. A watching share always has more to do, until it is stopped.
+    pub async fn settled(&self) {
+        // The sender lives as long as `self`, so waiting cannot fail.
+        let _ = self.settled.subscribe().wait_for(|settled| *settled).await;
+    }
+
+    /// Starts no more work. [`Engine::settled`] then returns once what is under way has been recorded.
+    pub async fn stop(&self) -> Result<(), StoreError> {
+        self.transact(|share, _| share.stop()).await
+    }
+
+    /// Closes the store. Nothing more is done afterwards, and what is still under way is settled at the next start.
+    pub async fn close(&self) {
+        let mut core = self.core.lock().await;
+        core.broken = Some(StoreError::Failed("the sync has stopped".into()));
+        std::mem::replace(&mut core.store, Box::new(MemoryStore::default())).close().await;
+    }
+
+    pub async fn status(&self) -> Result<Status, StoreError> {
+        let mut core = self.core.lock().await;
+        let now = self.clock.now();
+        // A share that has only just been loaded has yet to work out what is pending.
+        self.flush(&mut core, now).await?;
+        self.stirred.notify_one();
+        Ok(core.share.status(now))
+    }
+
+    /// How many updates wait, and their bytes, over all replicas that take part.
+    pub async fn backlog(&self) -> (usize, u64) {
+        let core = self.core.lock().await;
+        let members = core.share.replicas.iter().filter(|replica| replica.member.is_some());
+        members.flat_map(|replica| replica.queue.updates.values()).fold((0, 0), |sum, u| (sum.0 + 1, sum.1 + u.bytes))
+    }
+
+    pub async fn pause(&self, replica: Option<&str>) -> Result<Vec<String>, CommandError> {
+        self.transact(|share, _| share.pause(replica)).await?
+    }
+
+    pub async fn resume(&self, replica: Option<&str>, deletes: Option<Deletes>) -> Result<Vec<String>, CommandError> {
+        self.with_log(|share, log, now| share.resume(replica, deletes, log, now)).await?
+    }
+}

@@ -1,0 +1,111 @@
+//! The history commands. Each reads the log, has a proxy make sure of the content, and only then changes the head.
+
+use futures::{StreamExt, TryStreamExt};
+use merge_engine::content::MERGE_BYTES_MAX;
+use protocol::message::{Answer, Outcome, Question, Wanted, Work};
+use protocol::{EntryId, RelPath, VersionId};
+use serde::{Deserialize, Serialize};
+
+use super::conflicts::Settlement;
+use super::{HistoryRow, Keep, RestorePoint, Restored};
+use crate::engine::{CommandError, Engine};
+use crate::share::Share;
+
+const FETCHES_AT_ONCE: usize = 16;
+
+/// Two versions of a file, compared.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sides {
+    /// `None` if the file has only one version.
+    pub old: Option<String>,
+    pub new: String,
+    /// Unified hunks, or `None` if the versions differ and one is not text or is too large.
+    pub hunks: Option<String>,
+}
+
+impl Share {
+    fn wanted_version(&self, entry: EntryId, version: VersionId) -> Option<Wanted> {
+        Some(self.wanted(entry, self.head.versions.get(&version)?.content))
+    }
+}
+
+impl Engine {
+    pub async fn history(&self, path: &RelPath, limit: usize) -> Result<Vec<HistoryRow>, CommandError> {
+        self.with_log(|share, log, _| share.timeline(path, limit, log)).await?
+    }
+
+    async fn fetch(&self, path: &RelPath, wanted: Wanted, read: bool) -> Result<Option<Vec<u8>>, CommandError> {
+        match self.request(Work::Fetch { wanted, read }).await? {
+            Ok(Outcome::Fetched(bytes)) => Ok(bytes),
+            Ok(_) => Ok(None),
+            Err(fault) => Err(CommandError::Refused(format!("{path}: {fault}"))),
+        }
+    }
+
+    /// With no `new`, the present version. With no `old`, the one before `new`.
+    pub async fn diff(&self, path: &RelPath, old: Option<&str>, new: Option<&str>) -> Result<Sides, CommandError> {
+        let chosen = self.with_log(|share, log, _| {
+            let (entry, versions) = (share.entry_named(path, log)?, share.versions_at(path, log)?);
+            let named = |typed: Option<&str>| typed.map(|typed| share.version_named(path, typed, log)).transpose();
+            let folder = || CommandError::Refused(format!("{path} is a folder; name a file"));
+            let new = named(new)?.or(versions.first().copied()).ok_or_else(folder)?;
+            let content = |id: VersionId| share.head.version(id).content;
+            let before = versions.iter().copied().skip_while(|id| *id != new).find(|id| content(*id) != content(new));
+            let side = |id: VersionId| (id.short(), share.wanted(entry, content(id)));
+            Ok::<_, CommandError>((named(old)?.or(before).map(side), side(new)))
+        });
+        let (old, new) = chosen.await??;
+        let mut sides = Sides { old: old.as_ref().map(|(id, _)| id.clone()), new: new.0.clone(), hunks: None };
+        if old.iter().chain([&new]).all(|(_, wanted)| wanted.content.size <= MERGE_BYTES_MAX) {
+            let old = match old {
+                Some((_, wanted)) => self.fetch(path, wanted, true).await?.unwrap_or_default(),
+                None => Vec::new(),
+            };
+            let new = self.fetch(path, new.1, true).await?.unwrap_or_default();
+            sides.hunks =
+                if old == new { Some(String::new()) } else { merge_engine::content::unified_diff(&old, &new) };
+        }
+        Ok(sides)
+    }
+
+    /// Changes nothing unless every version that it needs is at hand.
+    pub async fn restore(&self, path: &RelPath, point: &RestorePoint) -> Result<Restored, CommandError> {
+        let planned = self.with_log(|share, log, _| {
+            let plan = share.plan_restore(path, point, log)?;
+            let changed = plan.put.iter().filter_map(|(id, path, file)| Some((*id, path, file.as_ref()?.version)));
+            let changed = changed.filter(|(id, _, version)| share.differs(*id, *version));
+            let needs: Vec<_> =
+                changed.filter_map(|(id, path, v)| Some((path.clone(), share.wanted_version(id, v)?))).collect();
+            Ok::<_, CommandError>((plan, needs))
+        });
+        let (plan, needs) = planned.await??;
+        let fetches =
+            futures::stream::iter(needs).map(|(path, wanted)| async move { self.fetch(&path, wanted, false).await });
+        fetches.buffer_unordered(FETCHES_AT_ONCE).try_for_each(|_| async { Ok(()) }).await?;
+        Ok(self.transact(|share, now| share.apply_restore(plan, now)).await?)
+    }
+
+    pub async fn resolve(&self, path: &RelPath, keep: &Keep) -> Result<(), CommandError> {
+        match self.transact(|share, _| share.plan_settlement(path, keep)).await?? {
+            Settlement::Marks { entry, version, author } => {
+                let marked = self.transact(|share, _| share.wanted_version(entry, version)).await?;
+                let marked = marked.ok_or_else(|| CommandError::Refused(format!("{path} changed meanwhile")))?;
+                match self.request(Work::Ask(Question::Choose { marked, author })).await? {
+                    Ok(Outcome::Answered(Answer::Merged(made))) => {
+                        self.transact(|share, now| share.settle_marks(entry, version, made, now)).await?
+                    }
+                    Ok(Outcome::Answered(Answer::No(why))) => Err(CommandError::Refused(format!("{path}: {why}"))),
+                    Ok(_) => Err(CommandError::Refused(format!("{path}: the proxy gave no answer"))),
+                    Err(fault) => Err(CommandError::Refused(format!("{path}: {fault}"))),
+                }
+            }
+            Settlement::Versions { conflicts, winner, keep_both } => {
+                let wanted = self.transact(|share, _| share.wanted_version(conflicts.first()?.0, winner?)).await?;
+                if let Some(wanted) = wanted {
+                    self.fetch(path, wanted, false).await?;
+                }
+                Ok(self.transact(|share, now| share.settle_versions(&conflicts, winner, keep_both, now)).await?)
+            }
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Brings the seen tree up to date with a listing, deciding for each listed item which entry it is.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use merge_engine::tree::{Entry, Place, Seen, View};
+use protocol::{EntryId, FileKey, IdSource, IgnoreRules, Item, Listing, RelPath, Scope};
+
+pub(crate) struct Sighting<'a> {
+    pub scope: &'a Scope,
+    pub listing: Listing,
+    pub rules: &'a IgnoreRules,
+    /// Paths that we were changing while the listing ran. It may show them before or after, so it is not believed.
+    pub shielded: &'a Scope,
+    pub revision_follows_content: bool,
+}
+
+/// The scope to list for some hints: each path is widened until the folder above it is known.
+pub(crate) fn scope_for(view: &View, hints: impl IntoIterator<Item = RelPath>) -> Scope {
+    let widen = |hint: RelPath| {
+        let (mut folder, mut path) = (EntryId::ROOT, RelPath::ROOT);
+        for name in hint.names() {
+            let place = Place { folder, name };
+            let found = view.seen().at(&place).next();
+            if found.is_none() && view.seen().clashing(&place).next().is_some() {
+                // Only the folder's own listing tells how the name is spelled now.
+                break;
+            }
+            path = path.join(&place.name);
+            match found.filter(|id| view.seen_file(*id).is_none()) {
+                Some(id) => folder = id,
+                None => break,
+            }
+        }
+        path
+    };
+    hints.into_iter().map(widen).collect::<Vec<_>>().into()
+}
+
+/// The error gives further paths to list together with this scope, without which a move would look like a copy.
+pub(crate) fn observe(view: &mut View, mut sighting: Sighting<'_>, ids: &mut IdSource) -> Result<(), Vec<RelPath>> {
+    let mut items = std::mem::take(&mut sighting.listing.items);
+    items.retain(|(path, _)| !path.is_root() && sighting.scope.covers(path) && !sighting.shielded.covers(path));
+    items.sort_by(|a, b| a.0.cmp(&b.0));
+    items.dedup_by(|a, b| a.0 == b.0);
+
+    let tops = sighting.scope.paths().iter().filter_map(|path| view.seen().find(path));
+    let in_scope: Vec<EntryId> = tops.flat_map(|top| view.seen().subtree(top)).collect();
+    let shielded_tops = sighting.shielded.paths().iter().filter_map(|path| view.seen().find(path));
+    let shielded: BTreeSet<EntryId> = shielded_tops.flat_map(|top| view.seen().subtree(top)).collect();
+
+    if !sighting.scope.is_everything() {
+        let known: BTreeSet<EntryId> = in_scope.iter().chain(&shielded).copied().collect();
+        let holders = items.iter().filter_map(|(_, item)| item.key()).flat_map(|key| view.with_key(key));
+        let outside = holders.filter(|id| view.seen().has(*id) && !known.contains(id));
+        let further: Vec<RelPath> = outside.map(|id| view.seen().path(id)).collect();
+        if !further.is_empty() {
+            return Err(further);
+        }
+    }
+
+    let mut matcher = Matcher::new(view, &items, &in_scope, shielded.clone(), sighting.revision_follows_content);
+    let assigned = matcher.assign(&items, ids);
+    let listed: BTreeSet<EntryId> = assigned.iter().flatten().map(|(id, _)| *id).collect();
+    for (assignment, (_, item)) in assigned.into_iter().zip(items) {
+        if let Some((id, place)) = assignment {
+            let entry = Entry { place, value: Seen { item, veiled: false } };
+            if view.seen().get(id) != Some(&entry) {
+                view.set_seen(id, Some(entry));
+            }
+        }
+    }
+
+    let hiding = sighting.listing.obstacles.iter().filter(|obstacle| obstacle.odd_name.is_none());
+    let hidden = Scope::from(hiding.map(|obstacle| obstacle.path.clone()).collect::<Vec<_>>());
+    for id in in_scope.into_iter().filter(|id| !listed.contains(id)) {
+        let Some(entry) = view.seen().get(id).cloned() else { continue };
+        let has_place = view.seen().has(entry.place.folder) && view.seen().at(&entry.place).all(|other| other == id);
+        if has_place && shielded.contains(&id) {
+            continue;
+        }
+        let path = view.seen().path(id);
+        let out_of_sight = || hidden.covers(&path) || sighting.rules.ignores(&path, entry.value.item.is_folder());
+        if has_place && view.base().has(id) && out_of_sight() {
+            if !entry.value.veiled {
+                view.set_seen(id, Some(Entry { value: Seen { veiled: true, ..entry.value }, ..entry }));
+            }
+            continue;
+        }
+        view.set_seen(id, None);
+        if entry.value.veiled {
+            // It went while out of sight. That is no delete, so the replica just no longer has it.
+            view.set_base(id, None);
+        }
+    }
+    Ok(())
+}
+
+struct Matcher<'a> {
+    view: &'a View,
+    /// On a replica with no keys, a revision that follows the content is the next best thing.
+    by_revision: Option<BTreeMap<FileKey, Vec<EntryId>>>,
+    listed: BTreeSet<FileKey>,
+    claimed: BTreeSet<EntryId>,
+}
+
+type Assignment = Option<(EntryId, Place)>;
+
+impl<'a> Matcher<'a> {
+    fn new(
+        view: &'a View,
+        items: &[(RelPath, Item)],
+        in_scope: &[EntryId],
+        claimed: BTreeSet<EntryId>,
+        revision_follows_content: bool,
+    ) -> Self {
+        let by_revision = revision_follows_content.then(BTreeMap::new);
+        let mut matcher = Self { view, by_revision, listed: BTreeSet::new(), claimed };
+        matcher.listed = items.iter().filter_map(|(_, item)| matcher.identity(item)).collect();
+        if revision_follows_content {
+            let mut holders = BTreeMap::<_, Vec<_>>::new();
+            for &id in in_scope {
+                if let Some(identity) = matcher.identity_of(id) {
+                    holders.entry(identity).or_default().push(id);
+                }
+            }
+            matcher.by_revision = Some(holders);
+        }
+        matcher
+    }
+
+    fn identity(&self, item: &Item) -> Option<FileKey> {
+        let telling = item.file().filter(|file| self.by_revision.is_some() && file.size > 0);
+        item.key().or_else(|| telling.map(|file| FileKey::from_parts(&[file.revision.0.as_bytes()])))
+    }
+
+    fn identity_of(&self, id: EntryId) -> Option<FileKey> {
+        self.identity(self.view.last_item(id)?)
+    }
+
+    fn is_free(&self, id: EntryId, item: &Item) -> bool {
+        !self.claimed.contains(&id) && self.view.last_item(id).is_some_and(|old| old.is_folder() == item.is_folder())
+    }
+
+    /// The entry of the same kind that was last at this place.
+    fn occupant(&self, place: &Place, item: &Item) -> Option<EntryId> {
+        let missing = self.view.base().at(place).filter(|id| self.view.is_missing(*id));
+        self.view.seen().at(place).chain(missing).find(|id| self.is_free(*id, item))
+    }
+
+    fn unchanged_occupant(&self, place: &Place, item: &Item) -> Option<EntryId> {
+        self.occupant(place, item).filter(|id| self.identity_of(*id) == self.identity(item))
+    }
+
+    /// The occupant, unless it has itself moved away. So a save by rename is an edit.
+    fn replaced_occupant(&self, place: &Place, item: &Item) -> Option<EntryId> {
+        self.occupant(place, item).filter(|id| {
+            let Some(identity) = self.identity_of(*id).filter(|identity| self.listed.contains(identity)) else {
+                return true;
+            };
+            match item.key() {
+                // Its key is still listed, but under other names that it already had.
+                Some(_) => self.view.with_key(identity).any(|other| self.claimed.contains(&other)),
+                // Equal bytes elsewhere may be a mere copy, unless something known has moved in here too.
+                None => self.mover(item).is_none(),
+            }
+        })
+    }
+
+    /// An entry that had this item's identity at another place.
+    fn mover(&self, item: &Item) -> Option<EntryId> {
+        let identity = self.identity(item)?;
+        let fits = |id: &EntryId| self.is_free(*id, item) && self.identity_of(*id) == Some(identity);
+        match (item.key(), &self.by_revision) {
+            // Among files with equal bytes, names have to tell which went where. That is done once they are read.
+            (None, Some(holders)) => holders.get(&identity).filter(|all| all.len() == 1)?.iter().copied().find(fits),
+            _ => self.view.with_key(identity).find(fits),
+        }
+    }
+
+    /// An item whose folder is unknown, or is a file, gets no entry.
+    fn assign(&mut self, items: &[(RelPath, Item)], ids: &mut IdSource) -> Vec<Assignment> {
+        let mut assigned: Vec<Assignment> = vec![None; items.len()];
+        let mut files: Vec<(usize, Place)> = Vec::new();
+        let mut open_folders: Vec<(&RelPath, EntryId)> = Vec::new();
+        for (index, (path, item)) in items.iter().enumerate() {
+            let Some((above, name)) = path.split_last() else { continue };
+            while open_folders.pop_if(|(folder, _)| !above.is_within(folder)).is_some() {}
+            let folder = match open_folders.last() {
+                Some((folder, id)) => (**folder == above).then_some(*id),
+                None => self.view.seen().find(&above).filter(|id| self.view.seen_file(*id).is_none()),
+            };
+            let Some(place) = folder.map(|folder| Place { folder, name }) else { continue };
+            if item.is_folder() {
+                let known = self.unchanged_occupant(&place, item).or_else(|| self.mover(item));
+                let id = known.or_else(|| self.replaced_occupant(&place, item)).unwrap_or_else(|| EntryId(ids.draw()));
+                self.claimed.insert(id);
+                open_folders.push((path, id));
+                assigned[index] = Some((id, place));
+            } else {
+                files.push((index, place));
+            }
+        }
+
+        type Rule<'m> = fn(&Matcher<'m>, &Place, &Item) -> Option<EntryId>;
+        let rules: [Rule<'a>; 4] =
+            [Self::unchanged_occupant, Self::replaced_occupant, |matcher, _, item| matcher.mover(item), Self::occupant];
+        for rule in rules {
+            files.retain(|(index, place)| {
+                let found = rule(self, place, &items[*index].1);
+                self.claimed.extend(found);
+                assigned[*index] = found.map(|id| (id, place.clone()));
+                found.is_none()
+            });
+        }
+        for (index, place) in files {
+            assigned[index] = Some((EntryId(ids.draw()), place));
+        }
+        assigned
+    }
+}

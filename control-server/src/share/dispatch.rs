@@ -1,0 +1,252 @@
+//! Turns the most urgent updates of a replica into orders.
+
+use std::collections::BTreeSet;
+
+use merge_engine::tree::Entry;
+use protocol::message::{Original, Step, Work};
+use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Open, Timestamp};
+
+use super::replica::{Connection, Intent};
+use super::{Job, Replica, Share};
+use crate::planner::deliver::{Blocker, Delivery, Next, Target};
+use crate::queue::Lane;
+use crate::settings::Mode;
+
+const BATCH_FILES_MAX: usize = 256;
+const BATCH_BYTES_MAX: u64 = 8 << 20;
+
+fn orders_max(lane: Lane) -> usize {
+    match lane {
+        Lane::Small => 4,
+        Lane::Large => 2,
+    }
+}
+
+#[derive(Default)]
+struct Batch {
+    files: Vec<(EntryId, FileItem)>,
+    steps: Vec<Step>,
+    updates: usize,
+    bytes: u64,
+}
+
+impl Share {
+    /// Opens the replica, settles its doubts and has it tidy up, each when it is due.
+    pub(super) fn start_upkeep(&mut self, index: usize, all_done: bool, now: Timestamp) {
+        let (mode, replica) = (self.settings.mode, &mut self.replicas[index]);
+        match replica.connection {
+            Connection::Closed { until } if until <= now => {
+                replica.connection = Connection::Opening;
+                let root = replica.record.root.as_ref().map(|root| root.id);
+                let open =
+                    if mode == Mode::Rehearse { Open::Inspect(root) } else { root.map_or(Open::Join, Open::Known) };
+                let work = Work::Open { replica: replica.id, mode: open, watch: mode == Mode::Watch };
+                self.order_for(index, work, Job::Open, now);
+            }
+            Connection::Open if !replica.settling => {
+                let urgent = mode == Mode::Watch || !replica.doubts.is_empty() || !replica.lister.listed;
+                if replica.settle_at.take_if(|at| if urgent { *at <= now } else { all_done }).is_none() {
+                    return;
+                }
+                replica.settling = true;
+                let doubts: Vec<IntentId> = replica.doubts.keys().copied().collect();
+                let in_doubt = doubts.iter().filter_map(|id| Some(replica.intents.get(id)?.step.clone())).collect();
+                let open_from = replica.intents.keys().next().copied().unwrap_or(self.counters.next_intent);
+                let work = Work::Settle { replica: replica.id, in_doubt, open_from };
+                self.order_for(index, work, Job::Settle(doubts), now);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn dispatch(&mut self, index: usize, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        if matches!(replica.connection, Connection::Throttled { until } if until <= now) {
+            replica.connection = Connection::Open;
+            self.start_listing(index, now);
+        }
+        let replica = &mut self.replicas[index];
+        if !replica.is_current() {
+            return;
+        }
+        replica.reconsider(&self.head, now);
+        replica.queue.wake(now);
+        // A step that needs no order can free updates in either lane.
+        while [Lane::Small, Lane::Large].map(|lane| self.fill_batch(index, lane, now)).contains(&true) {}
+    }
+
+    /// Whether it took any update from the queue.
+    fn fill_batch(&mut self, index: usize, lane: Lane, now: Timestamp) -> bool {
+        if self.replicas[index].orders_out[lane as usize] >= orders_max(lane) {
+            return false;
+        }
+        let (mut batch, mut took) = (Batch::default(), false);
+        let updates_max = if lane == Lane::Large { 1 } else { BATCH_FILES_MAX };
+        while batch.updates < updates_max && batch.bytes < BATCH_BYTES_MAX {
+            let Some((id, bytes)) = self.replicas[index].queue.take(lane) else { break };
+            took = true;
+            if self.start_update(index, id, lane, &mut batch, now) {
+                self.replicas[index].queue.start(id);
+                batch.updates += 1;
+                batch.bytes += bytes;
+            }
+            self.replicas[index].reconsider(&self.head, now);
+        }
+        let replica = &self.replicas[index];
+        let id = replica.id;
+        if !batch.files.is_empty() {
+            let files = batch.files.iter().map(|(entry, file)| replica.original(*entry, file)).collect();
+            let work = Work::TakeIn { replica: id, files, hold: self.settings.mode != Mode::Rehearse };
+            self.order_for(index, work, Job::TakeIn(lane, batch.files), now);
+        }
+        if !batch.steps.is_empty() {
+            let job = Job::Deliver(lane, batch.steps.iter().map(|step| step.intent).collect());
+            self.order_for(index, Work::Deliver { replica: id, steps: batch.steps }, job, now);
+        }
+        took
+    }
+
+    /// Whether the update is now under way.
+    fn start_update(&mut self, index: usize, id: EntryId, lane: Lane, batch: &mut Batch, now: Timestamp) -> bool {
+        let replica = &mut self.replicas[index];
+        if let Some(file) = replica.view.seen_file(id).filter(|_| replica.view.is_unread(id)) {
+            batch.files.push((id, file.clone()));
+            return true;
+        }
+        if let Some(ask) = replica.asks.get(&id).cloned() {
+            let work = Work::Ask(self.question(index, id, &ask));
+            self.order_for(index, work, Job::Ask(lane, id, ask), now);
+            return true;
+        }
+        if replica.view.is_changed(id) || replica.record.held_at.is_some() || replica.unaccepted_hazard().is_some() {
+            return false;
+        }
+        let next = self.plan(index, |delivery| delivery.next(id));
+        self.follow(index, id, next, batch, now)
+    }
+
+    fn plan(&self, index: usize, decide: impl FnOnce(&Delivery<'_>) -> Next) -> Next {
+        let replica = &self.replicas[index];
+        let Some(capabilities) = replica.capabilities() else { return Next::Rest };
+        let on_its_way = |id: &EntryId| !replica.queue.has_failed(*id);
+        let change_within = |folder: EntryId| {
+            let is_inside = |id: &EntryId| match replica.view.seen().has(*id) {
+                true => replica.view.seen().is_within(*id, folder),
+                false => replica.view.base().is_within(*id, folder),
+            };
+            replica.changes.all.iter().copied().filter(on_its_way).find(is_inside)
+        };
+        decide(&Delivery {
+            head: &self.head,
+            view: &replica.view,
+            capabilities,
+            rules: &replica.rules,
+            is_busy: &|id| replica.busy.contains_key(&id),
+            lingers: &|id| replica.lingering.contains(&id),
+            change_within: &change_within,
+        })
+    }
+
+    fn follow(&mut self, index: usize, id: EntryId, next: Next, batch: &mut Batch, now: Timestamp) -> bool {
+        let replica = &mut self.replicas[index];
+        match next {
+            Next::Rest => replica.queue.withdraw(id),
+            Next::Record(file) => replica.view.update_base(id, |base| base.value.file = Some(file)),
+            Next::Retire => replica.view.rekey(id, EntryId(self.ids.draw())),
+            Next::TakeOver(old, target) => replica.take_over(old, id, target),
+            Next::Linger => {
+                replica.lingering.insert(id);
+                replica.queue.withdraw(id);
+                replica.queue.release(id);
+            }
+            Next::Stuck(cause) => self.fail_update(index, id, Fault::new(FaultKind::Refused, cause), now),
+            Next::Wait(blocker) => {
+                replica.queue.block(id, blocker.entry);
+                if let Some(aside) = self.ring_breaker(index, id, blocker) {
+                    let next = self.plan(index, |delivery| delivery.move_aside(aside));
+                    if self.follow(index, aside, next, batch, now) {
+                        self.replicas[index].queue.start(aside);
+                    }
+                }
+            }
+            Next::Act(action, target) => return self.start_step(index, id, action, target, batch, now),
+        }
+        false
+    }
+
+    /// If `id` now waits in a ring, the entry to move aside so that the others can go on.
+    fn ring_breaker(&self, index: usize, id: EntryId, blocker: Blocker) -> Option<EntryId> {
+        let replica = &self.replicas[index];
+        let mut ring = BTreeSet::from([id]);
+        let mut link = blocker.entry;
+        while ring.insert(link) {
+            link = replica.queue.blocker_of(link)?;
+        }
+        if link != id {
+            return None;
+        }
+        let moves_folders = replica.capabilities()?.moves_folders;
+        let can_move =
+            |id: &EntryId| replica.view.seen().has(*id) && (moves_folders || replica.view.seen_file(*id).is_some());
+        let in_the_way = ring.iter().filter_map(|member| match self.plan(index, |delivery| delivery.next(*member)) {
+            Next::Wait(Blocker { entry, in_the_way: true }) => Some(entry),
+            _ => None,
+        });
+        let by_path = |id: &EntryId| replica.view.seen().path(*id);
+        in_the_way
+            .filter(can_move)
+            .min_by_key(by_path)
+            .or_else(|| ring.iter().copied().filter(can_move).min_by_key(by_path))
+    }
+
+    fn start_step(
+        &mut self,
+        index: usize,
+        id: EntryId,
+        action: Action,
+        target: Option<Target>,
+        batch: &mut Batch,
+        now: Timestamp,
+    ) -> bool {
+        let replica = &mut self.replicas[index];
+        let paths = || action.origin().into_iter().chain([action.path()]);
+        if let Some(other) = paths().find_map(|path| replica.locked_by(path)) {
+            replica.queue.block(id, other);
+            return false;
+        }
+        if let Some(obstacle) = replica.lister.obstacle_over(action.path()) {
+            let cause = format!("{} is in the way: {}", obstacle.path, obstacle.cause);
+            self.fail_update(index, id, Fault::new(FaultKind::Refused, cause), now);
+            return false;
+        }
+        let sources = match &action {
+            Action::Write { content, .. } => self.wanted(id, *content).sources,
+            _ => Vec::new(),
+        };
+        let step = Step { intent: self.counters.next_intent, action, sources };
+        self.counters.next_intent.0 += 1;
+        // Sources are of no use after a restart.
+        let recorded = Step { sources: Vec::new(), action: step.action.clone(), ..step };
+        self.replicas[index].add_intent(Intent { entry: id, step: recorded, target });
+        batch.steps.push(step);
+        true
+    }
+}
+
+impl Replica {
+    pub fn original(&self, id: EntryId, file: &FileItem) -> Original {
+        Original { replica: self.id, path: self.view.seen().path(id), revision: file.revision.clone(), size: file.size }
+    }
+
+    fn take_over(&mut self, old: EntryId, id: EntryId, target: Target) {
+        if old != id {
+            self.view.rekey(old, id);
+        }
+        let seen = self.view.seen().get(id).map(|seen| seen.value.clone());
+        self.view.set_seen(id, seen.map(|value| Entry { place: target.place.clone(), value }));
+        self.view.update_base(id, |base| {
+            base.value.stands_for = (target.head_name != target.place.name).then_some(target.head_name);
+            base.place = target.place;
+        });
+    }
+}

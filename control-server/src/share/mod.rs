@@ -1,0 +1,254 @@
+//! One share as a state machine. Reports and the time go in; writes, orders and the next deadline come out.
+//!
+//! The caller commits the writes before it sends the orders, so an intent is on record before a replica changes.
+
+mod changes;
+mod controls;
+mod dispatch;
+mod listing;
+mod outcomes;
+mod persist;
+mod replica;
+mod sources;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use merge_engine::tree::{Ask, Head};
+use protocol::message::{Order, Outcome, Report, Work};
+use protocol::{Action, EntryId, Fault, FileItem, IdSource, IntentId, ProxyId, ReplicaId, ShareId, TaskId, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::history::{ConflictInfo, LogRow};
+use crate::queue::Lane;
+use crate::settings::{NEVER, Settings};
+use crate::store::Write;
+pub use controls::Deletes;
+pub(crate) use replica::Replica;
+
+/// Something that a person may want to be told as it happens.
+#[derive(Clone, Debug)]
+pub enum Event {
+    Delivered {
+        replica: String,
+        action: Action,
+    },
+    Merged {
+        path: protocol::RelPath,
+        authors: String,
+    },
+    Conflict(ConflictInfo),
+    /// A replica has stopped, or a file is stuck.
+    Trouble {
+        replica: String,
+        problem: crate::Problem,
+    },
+}
+
+#[derive(Debug, Default)]
+pub struct Effects {
+    pub writes: Vec<Write>,
+    pub orders: Vec<Order>,
+    pub events: Vec<Event>,
+    /// The outcomes of work asked for with [`Share::request`].
+    pub replies: Vec<(TaskId, Result<Outcome, Fault>)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Counters {
+    pub next_intent: IntentId,
+    pub next_change: u64,
+    pub cleaned_at: Option<Timestamp>,
+    /// Bytes of versions that have become history since then.
+    pub bytes_replaced: u64,
+    /// The time of the last change that clean-up has dropped from the log.
+    pub history_starts: Option<Timestamp>,
+}
+
+/// An order whose report has not come.
+#[derive(Debug)]
+enum Flight {
+    Replica { replica: ReplicaId, started: Timestamp, job: Job },
+    Request,
+    Prune,
+}
+
+#[derive(Debug)]
+enum Job {
+    Open,
+    List,
+    Settle(Vec<IntentId>),
+    TakeIn(Lane, Vec<(EntryId, FileItem)>),
+    Deliver(Lane, Vec<IntentId>),
+    Ask(Lane, EntryId, Ask),
+}
+
+pub struct Share {
+    id: ShareId,
+    pub(crate) settings: Settings,
+    pub(crate) ids: IdSource,
+    pub(crate) head: Head,
+    pub(crate) counters: Counters,
+    stored_counters: Counters,
+    /// Those that take no part in this run are here too, so that their bases are kept.
+    pub(crate) replicas: Vec<Replica>,
+    flights: BTreeMap<TaskId, Flight>,
+    next_task: u64,
+    /// Orders that wait for a clean-up of history to end.
+    deferred: Vec<Order>,
+    unsaved_head: BTreeSet<EntryId>,
+    stopping: bool,
+    pub(crate) effects: Effects,
+}
+
+impl Share {
+    pub fn handle(&mut self, report: Report, now: Timestamp) {
+        match report {
+            Report::Hint { replica, paths } => {
+                if let Some(index) = self.index_of(replica) {
+                    self.replicas[index].lister.hint(paths, now + listing::DEBOUNCE);
+                }
+            }
+            Report::Done { task, outcome } => match self.flights.remove(&task) {
+                Some(Flight::Replica { replica, started, job }) => {
+                    if let Some(index) = self.index_of(replica) {
+                        self.finish(index, job, outcome, started, now);
+                    }
+                }
+                Some(Flight::Request) => self.effects.replies.push((task, outcome)),
+                Some(Flight::Prune) => {
+                    if let Err(fault) = outcome {
+                        tracing::warn!("old history could not be cleared: {fault}");
+                    }
+                    if !self.is_pruning() {
+                        self.effects.orders.append(&mut self.deferred);
+                    }
+                }
+                None => tracing::debug!("a report came for unknown task {task:?}"),
+            },
+        }
+    }
+
+    /// Does all that can be decided now, and hands over what has to be done about it.
+    pub fn advance(&mut self, now: Timestamp) -> Effects {
+        self.counters.cleaned_at.get_or_insert(now);
+        loop {
+            for index in 0..self.replicas.len() {
+                self.absorb_changes(index, now);
+            }
+            for index in 0..self.replicas.len() {
+                if self.is_active(index) {
+                    self.start_listing(index, now);
+                    self.dispatch(index, now);
+                }
+            }
+            // A step that needed no order may have left a change to absorb.
+            if !self.replicas.iter().any(Replica::wants_absorbing) {
+                break;
+            }
+        }
+        let all_done = self.is_settled();
+        for index in 0..self.replicas.len() {
+            self.replicas[index].reconsider(&self.head, now);
+            if self.is_active(index) {
+                self.start_upkeep(index, all_done, now);
+            }
+        }
+        self.collect_writes();
+        std::mem::take(&mut self.effects)
+    }
+
+    /// When [`Share::advance`] next has something to do, if no report comes first.
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        let active = (0..self.replicas.len()).filter(|index| self.is_active(*index));
+        active.filter_map(|index| self.replicas[index].next_deadline(&self.settings)).min().filter(|at| *at != NEVER)
+    }
+
+    /// Whether no order is out.
+    pub fn is_quiet(&self) -> bool {
+        self.flights.is_empty()
+    }
+
+    /// Whether nothing more can be done until something changes.
+    pub fn is_settled(&self) -> bool {
+        self.is_quiet() && self.next_deadline().is_none()
+    }
+
+    /// Starts no more work. What is under way is still recorded as it ends.
+    pub fn stop(&mut self) {
+        self.stopping = true;
+    }
+
+    /// Orders work on behalf of a command. Its outcome comes back among the replies.
+    pub(crate) fn request(&mut self, proxy: ProxyId, work: Work) -> TaskId {
+        self.order(proxy, work, Flight::Request)
+    }
+
+    pub(crate) fn prune(&mut self, keep: Vec<protocol::Digest>) {
+        for proxy in self.settings.proxies.clone() {
+            self.order(proxy, Work::Prune { keep: keep.clone() }, Flight::Prune);
+        }
+    }
+
+    fn is_pruning(&self) -> bool {
+        // Clean-up starts only when nothing is out, so its tasks are the oldest.
+        matches!(self.flights.values().next(), Some(Flight::Prune))
+    }
+
+    fn order(&mut self, proxy: ProxyId, work: Work, flight: Flight) -> TaskId {
+        let task = TaskId(self.next_task);
+        self.next_task += 1;
+        let waits = self.is_pruning() && !matches!(flight, Flight::Prune);
+        let outbox = if waits { &mut self.deferred } else { &mut self.effects.orders };
+        outbox.push(Order { share: self.id, proxy, task, work });
+        self.flights.insert(task, flight);
+        task
+    }
+
+    fn order_for(&mut self, index: usize, work: Work, job: Job, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        let Some(proxy) = replica.member.as_ref().map(|member| member.proxy) else { return };
+        if let Job::TakeIn(lane, _) | Job::Deliver(lane, _) | Job::Ask(lane, ..) = job {
+            replica.orders_out[lane as usize] += 1;
+        }
+        let replica = replica.id;
+        self.order(proxy, work, Flight::Replica { replica, started: now, job });
+    }
+
+    fn index_of(&self, id: ReplicaId) -> Option<usize> {
+        self.replicas.iter().position(|replica| replica.id == id)
+    }
+
+    fn is_active(&self, index: usize) -> bool {
+        let replica = &self.replicas[index];
+        !self.stopping
+            && self.settings.mode != crate::Mode::Dormant
+            && replica.member.is_some()
+            && !replica.record.paused
+    }
+
+    /// Ends a batch of changes to the head: logs them, and has every replica look at those entries again.
+    pub(crate) fn publish(&mut self, author: &str, replica: Option<ReplicaId>, now: Timestamp) -> usize {
+        let mut files_deleted = 0;
+        for change in self.head.take_changes() {
+            let [before, after] =
+                [&change.before, &change.after].map(|side| side.as_ref().and_then(|(_, at)| at.value));
+            let version = |file: Option<merge_engine::tree::FileRef>| file.map(|file| file.version);
+            if let Some(old) = version(before).filter(|old| Some(*old) != version(after)) {
+                self.counters.bytes_replaced += self.head.version(old).content.size;
+                files_deleted += usize::from(after.is_none());
+                if let Some(((path, _), new)) = change.after.as_ref().zip(version(after)) {
+                    let new = self.head.version(new);
+                    let is_new_text = |parent| self.head.versions.get(parent).is_some_and(|p| p.content != new.content);
+                    if new.parents.len() > 1 && !new.marked && new.parents.iter().all(is_new_text) {
+                        self.effects.events.push(Event::Merged { path: path.clone(), authors: new.author() });
+                    }
+                }
+            }
+            for other in &mut self.replicas {
+                other.unsettled.insert(change.id);
+            }
+            self.log(LogRow { at: now, author: author.into(), replica, change });
+        }
+        files_deleted
+    }
+}

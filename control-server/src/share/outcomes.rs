@@ -1,0 +1,264 @@
+//! What the reports of finished work mean for a replica.
+
+use std::time::Duration;
+
+use protocol::message::{Fate, Outcome, Taken};
+use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Item, Root, Timestamp};
+
+use super::replica::Connection;
+use super::{Event, Job, Share};
+use crate::planner::deliver::record;
+use crate::settings::Mode;
+
+/// How long displaced files are kept at hand after a write, in case a program still writes to one.
+const TIDY_DELAY: Duration = Duration::from_secs(2);
+
+/// A result for each of `count` items, even if the whole order failed or the report is not of the kind ordered.
+fn each<T: Clone>(outcome: Result<Option<Vec<Result<T, Fault>>>, Fault>, count: usize) -> Vec<Result<T, Fault>> {
+    expected(outcome.map(|results| results.filter(|results| results.len() == count)))
+        .unwrap_or_else(|fault| vec![Err(fault); count])
+}
+
+fn expected<T>(outcome: Result<Option<T>, Fault>) -> Result<T, Fault> {
+    outcome?.ok_or_else(|| Fault::other("the proxy's report does not fit its order"))
+}
+
+/// The payload of the one kind of outcome that an order can have.
+macro_rules! payload {
+    ($outcome:expr, $pattern:pat => $value:expr) => {
+        $outcome.map(|outcome| if let $pattern = outcome { Some($value) } else { None })
+    };
+}
+
+impl Share {
+    pub(super) fn finish(
+        &mut self,
+        index: usize,
+        job: Job,
+        outcome: Result<Outcome, Fault>,
+        started: Timestamp,
+        now: Timestamp,
+    ) {
+        if let Job::TakeIn(lane, _) | Job::Deliver(lane, _) | Job::Ask(lane, ..) = job {
+            self.replicas[index].orders_out[lane as usize] -= 1;
+        }
+        match job {
+            Job::Open => match expected(payload!(outcome, Outcome::Opened(root) => root)) {
+                Ok(root) => self.opened(index, root, now),
+                Err(fault) => {
+                    self.replicas[index].connection = Connection::Open;
+                    // A wait that is asked for here ends with opening again.
+                    let reopen = matches!(fault.kind, FaultKind::Throttled(_));
+                    self.close(index, fault, now);
+                    if let (true, Connection::Throttled { until }) = (reopen, self.replicas[index].connection) {
+                        self.replicas[index].connection = Connection::Closed { until };
+                    }
+                }
+            },
+            Job::List => {
+                let listed = payload!(outcome, Outcome::Listed { listing, ignore_rules } => (listing, ignore_rules));
+                self.finish_listing(index, expected(listed), started, now);
+            }
+            Job::Settle(intents) => {
+                let fates = payload!(outcome, Outcome::Settled(fates) => fates);
+                let fates = expected(fates.map(|fates| fates.filter(|fates| fates.len() == intents.len())));
+                self.settled(index, intents, fates, now);
+            }
+            Job::TakeIn(_, files) => {
+                let results = each(payload!(outcome, Outcome::TakenIn(results) => results), files.len());
+                let bytes = results.iter().flatten().map(|taken| taken.content.size).sum();
+                learn_rate(&mut self.replicas[index].route.download, bytes, now.since(started));
+                for ((id, file), result) in files.into_iter().zip(results) {
+                    self.taken_in(index, id, &file, result, now);
+                }
+            }
+            Job::Deliver(_, intents) => {
+                let results = each(payload!(outcome, Outcome::Delivered(results) => results), intents.len());
+                let bytes =
+                    results.iter().flatten().filter_map(|item| item.as_ref()?.file()).map(|file| file.size).sum();
+                let writes = |id| {
+                    self.replicas[index].intents.get(id).is_some_and(|i| matches!(i.step.action, Action::Write { .. }))
+                };
+                if intents.iter().all(writes) {
+                    learn_rate(&mut self.replicas[index].route.upload, bytes, now.since(started));
+                }
+                for (intent, result) in intents.into_iter().zip(results) {
+                    self.delivered(index, intent, result, now);
+                }
+            }
+            Job::Ask(_, id, ask) => match expected(payload!(outcome, Outcome::Answered(answer) => answer)) {
+                Ok(answer) => {
+                    self.replicas[index].view.add_answer(id, ask, answer);
+                    self.succeed(index, id);
+                }
+                Err(fault) => self.fail_update(index, id, fault, now),
+            },
+        }
+    }
+
+    fn opened(&mut self, index: usize, root: Root, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        replica.view.set_rules(&root.capabilities.names);
+        replica.record.root = Some(root);
+        replica.connection = Connection::Open;
+        replica.lister.start_over(now);
+        replica.settle_at = Some(now);
+        if let Some(problem) = replica.hazard_problem() {
+            self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
+        }
+    }
+
+    /// Stops using a replica for a while. Nothing that it holds or lacks counts until it has been listed again.
+    pub(super) fn close(&mut self, index: usize, fault: Fault, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        if replica.connection != Connection::Open {
+            return;
+        }
+        replica.failures += 1;
+        let until = self.settings.retry_at(now, fault.kind, replica.failures);
+        replica.connection = match fault.kind {
+            FaultKind::Throttled(_) => Connection::Throttled { until },
+            _ => Connection::Closed { until },
+        };
+        if replica.record.trouble.replace(fault.clone()).is_none_or(|old| old.kind != fault.kind)
+            && let Some(problem) = replica.trouble_problem()
+        {
+            self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
+        }
+    }
+
+    fn succeed(&mut self, index: usize, id: EntryId) {
+        let replica = &mut self.replicas[index];
+        replica.queue.succeed(id);
+        replica.unsettled.insert(id);
+        if replica.is_current() {
+            replica.record.trouble = None;
+        }
+    }
+
+    pub(super) fn fail_update(&mut self, index: usize, id: EntryId, fault: Fault, now: Timestamp) {
+        let (settings, replica) = (&self.settings, &mut self.replicas[index]);
+        let was = replica.update_problem(&self.head, id);
+        let kind = fault.kind;
+        // A missing root is the replica's failure, and should not count against the file once the root is back.
+        let pace =
+            if matches!(kind, FaultKind::Unreachable) || !kind.stops_replica() { kind } else { FaultKind::LostRace };
+        replica.queue.fail(id, fault.clone(), |failures| settings.retry_at(now, pace, failures));
+        replica.unsettled.insert(id);
+        if kind.stops_replica() {
+            self.close(index, fault, now);
+        } else if let Some(problem) =
+            replica.update_problem(&self.head, id).filter(|problem| Some(problem) != was.as_ref())
+        {
+            self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
+        }
+    }
+
+    fn taken_in(&mut self, index: usize, id: EntryId, file: &FileItem, result: Result<Taken, Fault>, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        let still_so = replica.view.seen_file(id) == Some(file) && replica.view.is_touched(id);
+        match result {
+            Ok(taken) if still_so => replica.view.set_taken(id, taken),
+            Err(fault) if still_so => {
+                if matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy) {
+                    replica.lister.hint([replica.view.seen().path(id)], now);
+                }
+                return self.fail_update(index, id, fault, now);
+            }
+            _ => {}
+        }
+        self.succeed(index, id);
+    }
+
+    fn delivered(&mut self, index: usize, intent: IntentId, result: Result<Option<Item>, Fault>, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        match result {
+            Ok(item) => self.step_done(index, intent, item, now),
+            Err(fault) if fault.kind.may_have_landed() => {
+                replica.doubts.insert(intent, Some(fault.clone()));
+                replica.settle_at = Some(now);
+                if fault.kind.stops_replica() {
+                    self.close(index, fault, now);
+                }
+            }
+            Err(fault) => self.step_failed(index, intent, Some(fault), now),
+        }
+    }
+
+    fn step_done(&mut self, index: usize, id: IntentId, item: Option<Item>, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        let fits = |wants_file: Option<bool>| wants_file == item.as_ref().map(|item| !item.is_folder());
+        if !replica.intents.get(&id).is_some_and(|i| fits(i.target.as_ref().map(|target| target.file.is_some()))) {
+            return self.step_failed(index, id, Some(Fault::lost_race()), now);
+        }
+        let Some(intent) = replica.end_intent(id, now) else { return };
+        record(&mut replica.view, intent.entry, intent.target.zip(item), now);
+        if replica.view.is_changed(intent.entry)
+            || !replica.view.seen().has(intent.entry) && replica.view.base().has(intent.entry)
+        {
+            replica.lister.hint([intent.step.action.path().clone()], now);
+        }
+        if self.settings.mode != Mode::Rehearse {
+            replica.settle_at.get_or_insert(now + TIDY_DELAY);
+        }
+        self.effects.events.push(Event::Delivered { replica: replica.record.name.clone(), action: intent.step.action });
+        self.succeed(index, intent.entry);
+    }
+
+    /// With no fault, the step was cut short by a restart, and is simply planned again.
+    fn step_failed(&mut self, index: usize, id: IntentId, fault: Option<Fault>, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        let Some(intent) = replica.end_intent(id, now) else { return };
+        let action = intent.step.action;
+        replica.lister.hint(action.origin().into_iter().chain([action.path()]).cloned(), now);
+        match fault {
+            Some(fault) if fault.kind != FaultKind::NotEmpty => {
+                return self.fail_update(index, intent.entry, fault, now);
+            }
+            Some(_) => drop(replica.lingering.insert(intent.entry)),
+            None => {}
+        }
+        self.succeed(index, intent.entry);
+    }
+
+    fn settled(&mut self, index: usize, intents: Vec<IntentId>, fates: Result<Vec<Fate>, Fault>, now: Timestamp) {
+        self.replicas[index].settling = false;
+        let fates = match fates {
+            Ok(fates) => fates,
+            Err(fault) => {
+                self.replicas[index].settle_at = Some(now);
+                return self.close(index, fault, now);
+            }
+        };
+        for (id, fate) in intents.into_iter().zip(fates) {
+            match fate {
+                Fate::Done(item) => self.step_done(index, id, item, now),
+                Fate::DoneAndEdited(mut item) => {
+                    // No listing shows a blank revision, so the next one finds the edit.
+                    if let Item::File(file) = &mut item {
+                        file.revision = Default::default();
+                    }
+                    let replica = &mut self.replicas[index];
+                    replica.lister.hint(replica.intents.get(&id).map(|intent| intent.step.action.path().clone()), now);
+                    self.step_done(index, id, Some(item), now);
+                }
+                Fate::NotDone => {
+                    let fault = self.replicas[index].doubts.get(&id).cloned().flatten();
+                    // The replica answers again, so what remains of an outage is this one file's failure.
+                    self.step_failed(index, id, fault.map(|fault| Fault::other(fault.message)), now);
+                }
+            }
+        }
+        let replica = &mut self.replicas[index];
+        if !replica.lister.listed && replica.doubts.is_empty() {
+            replica.settle_at = None;
+        }
+    }
+}
+
+/// Moves an estimate in bytes a second towards a transfer that was large enough to say something about it.
+fn learn_rate(rate: &mut f64, bytes: u64, took: Duration) {
+    if bytes >= 1 << 20 && !took.is_zero() {
+        *rate = 0.7 * *rate + 0.3 * bytes as f64 / took.as_secs_f64();
+    }
+}

@@ -1,0 +1,179 @@
+//! A share's state as rows, in both directions.
+
+use std::collections::BTreeMap;
+
+use merge_engine::tree::{Agreed, Conflict, Entry, Head, HeadEntry, Seen, Tree, View};
+use protocol::{EntryId, IdSource, IntentId, ReplicaId, ShareId, VersionId};
+use serde::{Deserialize, Serialize};
+
+use super::replica::{Intent, Record};
+use super::{Counters, Effects, Event, Replica, Share};
+use crate::history::LogRow;
+use crate::queue::{Queue, Update};
+use crate::settings::{Member, Mode, Settings};
+use crate::store::{Store, StoreError, Table, Write, read_rows};
+
+/// One entry of a replica. Nearly all are as agreed, and are stored once.
+#[derive(Serialize, Deserialize)]
+enum ViewRow {
+    AsAgreed(Entry<Agreed>),
+    Differs(Option<Entry<Seen>>, Option<Entry<Agreed>>),
+}
+
+fn as_seen(base: &Entry<Agreed>) -> Entry<Seen> {
+    Entry { place: base.place.clone(), value: Seen { item: base.value.item.clone(), veiled: false } }
+}
+
+impl ViewRow {
+    fn of(view: &View, id: EntryId) -> Option<ViewRow> {
+        match (view.seen().get(id).cloned(), view.base().get(id).cloned()) {
+            (None, None) => None,
+            (Some(seen), Some(base)) if seen == as_seen(&base) => Some(ViewRow::AsAgreed(base)),
+            (seen, base) => Some(ViewRow::Differs(seen, base)),
+        }
+    }
+}
+
+async fn by_replica<K, V>(store: &mut dyn Store, table: Table) -> Result<BTreeMap<ReplicaId, Vec<(K, V)>>, StoreError>
+where
+    K: serde::de::DeserializeOwned,
+    V: serde::de::DeserializeOwned,
+{
+    let mut groups: BTreeMap<ReplicaId, Vec<(K, V)>> = BTreeMap::new();
+    for ((replica, key), value) in read_rows::<(ReplicaId, K), V>(store, table).await? {
+        groups.entry(replica).or_default().push((key, value));
+    }
+    Ok(groups)
+}
+
+fn load_view(rows: Vec<(EntryId, ViewRow)>) -> View {
+    let (mut seen, mut base) = (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len()));
+    for (id, row) in rows {
+        let (as_listed, as_agreed) = match row {
+            ViewRow::AsAgreed(agreed) => (Some(as_seen(&agreed)), Some(agreed)),
+            ViewRow::Differs(seen, agreed) => (seen, agreed),
+        };
+        seen.extend(as_listed.map(|entry| (id, entry)));
+        base.extend(as_agreed.map(|entry| (id, entry)));
+    }
+    View::load(seen.into_iter().collect(), base.into_iter().collect())
+}
+
+impl Share {
+    /// Takes up a share where its stored state left off. `seed` is the source of every id made in this run.
+    pub async fn load(
+        store: &mut dyn Store,
+        id: ShareId,
+        members: Vec<Member>,
+        settings: Settings,
+        seed: [u8; 32],
+    ) -> Result<Share, StoreError> {
+        let counters =
+            read_rows::<(), Counters>(store, Table::Counters).await?.pop().map(|row| row.1).unwrap_or_default();
+        let tree: Tree<_> = read_rows::<EntryId, HeadEntry>(store, Table::Head).await?.into_iter().collect();
+        let versions = read_rows(store, Table::Versions).await?.into_iter().collect();
+        let head = Head::load(tree, versions, read_rows(store, Table::Conflicts).await?.into_iter().collect());
+        let mut records: BTreeMap<ReplicaId, Record> = read_rows(store, Table::Replicas).await?.into_iter().collect();
+        let mut views = by_replica::<EntryId, ViewRow>(store, Table::Views).await?;
+        let mut updates = by_replica::<EntryId, Update>(store, Table::Updates).await?;
+        let mut intents = by_replica::<IntentId, Intent>(store, Table::Intents).await?;
+
+        let absent = records.keys().filter(|id| members.iter().all(|member| member.id != **id));
+        let roster: Vec<_> =
+            members.iter().map(|m| (m.id, Some(m.clone()))).chain(absent.map(|id| (*id, None))).collect();
+        let mut replicas = Vec::new();
+        for (id, member) in roster {
+            let (view, queue) = (load_view(views.remove(&id).unwrap_or_default()), updates.remove(&id));
+            let mut replica = Replica::new(id, records.remove(&id), view, Queue::load(queue.unwrap_or_default()));
+            replica.intents = intents.remove(&id).unwrap_or_default().into_iter().collect();
+            for intent in replica.intents.values().cloned().collect::<Vec<_>>() {
+                replica.lock(&intent);
+                replica.doubts.insert(intent.step.intent, None);
+                replica.unsettled.insert(intent.entry);
+            }
+            if let Some(member) = member {
+                let shares_proxy = members.iter().all(|other| other.proxy == member.proxy);
+                replica.enlist(member, shares_proxy);
+            }
+            replica.unsettle_all(&head);
+            replicas.push(replica);
+        }
+        let share = Share {
+            id,
+            settings,
+            ids: IdSource::new(seed),
+            head,
+            stored_counters: counters.clone(),
+            counters,
+            replicas,
+            flights: BTreeMap::new(),
+            next_task: 0,
+            deferred: Vec::new(),
+            unsaved_head: Default::default(),
+            stopping: false,
+            effects: Effects::default(),
+        };
+        let lost = share.versions_in_use().find(|id| !share.head.versions.contains_key(id));
+        match lost {
+            Some(lost) => Err(StoreError::Damaged(format!("version {} is missing", lost.short()))),
+            None => Ok(share),
+        }
+    }
+
+    /// The versions that the head, a base or an intent points at.
+    pub(crate) fn versions_in_use(&self) -> impl Iterator<Item = VersionId> {
+        let held = self.replicas.iter().flat_map(|replica| {
+            let intended = replica.intents.values().filter_map(|intent| intent.target.as_ref()?.file);
+            replica.view.base().iter().filter_map(|(_, base)| base.value.file).chain(intended)
+        });
+        self.head.tree().iter().filter_map(|(_, entry)| entry.value).chain(held).map(|file| file.version)
+    }
+
+    pub(super) fn log(&mut self, row: LogRow) {
+        let id = row.change.id;
+        let writes = &mut self.effects.writes;
+        writes.push(Write::new(Table::Log, &self.counters.next_change, Some(&row)));
+        self.counters.next_change += 1;
+        self.unsaved_head.insert(id);
+    }
+
+    pub(super) fn collect_writes(&mut self) {
+        for key in self.head.conflicts.take_written() {
+            let conflict = self.head.conflicts.get(&key);
+            self.effects.writes.push(Write::new(Table::Conflicts, &key, conflict));
+            let news =
+                conflict.filter(|conflict| **conflict == Conflict::StaleSave || self.head.is_open(key, conflict));
+            let info = news.and_then(|conflict| self.conflict_info(key, conflict));
+            self.effects.events.extend(info.map(Event::Conflict));
+        }
+        let writes = &mut self.effects.writes;
+        for id in std::mem::take(&mut self.unsaved_head) {
+            writes.push(Write::new(Table::Head, &id, self.head.tree().get(id)));
+        }
+        for id in self.head.versions.take_written() {
+            writes.push(Write::new(Table::Versions, &id, self.head.versions.get(&id)));
+        }
+        if self.counters != self.stored_counters {
+            self.stored_counters = self.counters.clone();
+            writes.push(Write::new(Table::Counters, &(), Some(&self.counters)));
+        }
+        for replica in &mut self.replicas {
+            if replica.stored_record.as_ref() != Some(&replica.record) {
+                replica.stored_record = Some(replica.record.clone());
+                writes.push(Write::new(Table::Replicas, &replica.id, Some(&replica.record)));
+            }
+            for id in std::mem::take(&mut replica.unsaved) {
+                writes.push(Write::new(Table::Views, &(replica.id, id), ViewRow::of(&replica.view, id).as_ref()));
+            }
+            for id in replica.queue.updates.take_written() {
+                writes.push(Write::new(Table::Updates, &(replica.id, id), replica.queue.updates.get(&id)));
+            }
+            for id in replica.intents.take_written() {
+                writes.push(Write::new(Table::Intents, &(replica.id, id), replica.intents.get(&id)));
+            }
+        }
+        if self.settings.mode == Mode::Rehearse {
+            writes.clear();
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! All that the control server knows of one replica, and what each entry of it is waiting for.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use merge_engine::tree::{Ask, Head, Tracked, View};
+use protocol::message::Step;
+use protocol::{Capabilities, EntryId, Fault, IgnoreRules, IntentId, Obstacle, RelPath, ReplicaId, Root, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::changes::Changes;
+use super::listing::Lister;
+use crate::guard::DeleteGuard;
+use crate::planner::deliver::{Target, is_behind};
+use crate::queue::{Crossing, Queue, Route};
+use crate::settings::{Member, Settings};
+
+/// What outlasts a restart, besides the trees, the queue and the intents.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub name: String,
+    pub root: Option<Root>,
+    /// All that it held at first has joined the head.
+    pub joined: bool,
+    pub paused: bool,
+    pub ignore_rules: String,
+    pub guard: DeleteGuard,
+    /// When the guard stopped it. The guard's window stands still from then, so that waiting lets nothing through.
+    pub held_at: Option<Timestamp>,
+    /// Why the whole replica cannot be used.
+    pub trouble: Option<Fault>,
+    pub obstacles: Vec<Obstacle>,
+}
+
+/// A step that has been ordered, and whose end is not on record.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Intent {
+    pub entry: EntryId,
+    pub step: Step,
+    pub target: Option<Target>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Connection {
+    Closed {
+        until: Timestamp,
+    },
+    Opening,
+    Open,
+    /// It asked us to wait.
+    Throttled {
+        until: Timestamp,
+    },
+}
+
+pub(crate) struct Replica {
+    pub id: ReplicaId,
+    pub member: Option<Member>,
+    pub record: Record,
+    pub stored_record: Option<Record>,
+    pub rules: IgnoreRules,
+    pub view: View,
+    pub queue: Queue,
+    pub route: Route,
+    pub changes: Changes,
+    pub lister: Lister,
+
+    pub connection: Connection,
+    pub failures: u32,
+    /// By lane.
+    pub orders_out: [usize; 2],
+
+    pub intents: Tracked<IntentId, Intent>,
+    pub busy: BTreeMap<EntryId, IntentId>,
+    /// The paths of the intents. None lies within another.
+    pub locks: BTreeMap<RelPath, EntryId>,
+    /// Intents that may or may not have been carried out, and the fault that left each so.
+    pub doubts: BTreeMap<IntentId, Option<Fault>>,
+    /// When the adapter should next settle doubts and tidy up.
+    pub settle_at: Option<Timestamp>,
+    pub settling: bool,
+
+    pub asks: BTreeMap<EntryId, Ask>,
+    pub lingering: BTreeSet<EntryId>,
+    /// Entries to look at again.
+    pub unsettled: BTreeSet<EntryId>,
+    /// Entries whose row has to be stored again.
+    pub unsaved: BTreeSet<EntryId>,
+}
+
+impl Replica {
+    pub fn new(id: ReplicaId, stored_record: Option<Record>, mut view: View, queue: Queue) -> Self {
+        let record = stored_record.clone().unwrap_or_default();
+        if let Some(root) = &record.root {
+            view.set_rules(&root.capabilities.names);
+        }
+        Self {
+            id,
+            member: None,
+            rules: IgnoreRules::new(&record.ignore_rules).unwrap_or_default(),
+            lister: Lister::new(&record.obstacles),
+            record,
+            stored_record,
+            view,
+            queue,
+            route: Route { download: 1e7, upload: 1e7, crossing: None },
+            changes: Changes::default(),
+            connection: Connection::Closed { until: Timestamp(i64::MIN) },
+            failures: 0,
+            orders_out: [0; 2],
+            intents: Tracked::default(),
+            busy: BTreeMap::new(),
+            locks: BTreeMap::new(),
+            doubts: BTreeMap::new(),
+            settle_at: None,
+            settling: false,
+            asks: BTreeMap::new(),
+            lingering: BTreeSet::new(),
+            unsettled: BTreeSet::new(),
+            unsaved: BTreeSet::new(),
+        }
+    }
+
+    pub fn enlist(&mut self, member: Member, shares_proxy_with_all: bool) {
+        /// Proxies in one process: a loopback link, zstd's quick level, and what it typically leaves of documents.
+        const LOOPBACK: Crossing = Crossing { link: 5e8, calculation: 3e8, ratio: 0.5 };
+        let crossing = (!shares_proxy_with_all).then_some(LOOPBACK);
+        self.route = Route { download: member.nominal_rate, upload: member.nominal_rate, crossing };
+        self.record.name.clone_from(&member.name);
+        self.member = Some(member);
+    }
+
+    pub fn capabilities(&self) -> Option<&Capabilities> {
+        self.record.root.as_ref().map(|root| &root.capabilities)
+    }
+
+    /// Why writes to it need a consent that has not been given.
+    pub fn unaccepted_hazard(&self) -> Option<&str> {
+        let accepted = self.member.as_ref().is_some_and(|member| member.allow_unsafe);
+        self.capabilities()?.hazard.as_deref().filter(|_| !accepted)
+    }
+
+    /// Whether it is reachable and has been listed since, so that its seen tree can be acted on.
+    pub fn is_current(&self) -> bool {
+        self.connection == Connection::Open && self.lister.listed && !self.record.paused
+    }
+
+    pub fn wants_absorbing(&self) -> bool {
+        self.changes.due && self.is_current()
+    }
+
+    pub fn next_deadline(&self, settings: &Settings) -> Option<Timestamp> {
+        match self.connection {
+            Connection::Closed { until } | Connection::Throttled { until } => Some(until),
+            Connection::Opening => None,
+            Connection::Open => {
+                let working =
+                    [self.queue.next_wake(), self.changes.matching_until].map(|at| at.filter(|_| self.lister.listed));
+                // A single pass tidies up once, when all else is done, which `advance` sees for itself.
+                let settle =
+                    self.settle_at.filter(|_| !self.settling && (settings.watches() || !self.doubts.is_empty()));
+                working.into_iter().chain([self.listing_due(settings), settle]).flatten().min()
+            }
+        }
+    }
+
+    pub fn add_intent(&mut self, intent: Intent) {
+        self.lock(&intent);
+        self.intents.insert(intent.step.intent, intent);
+    }
+
+    pub fn lock(&mut self, intent: &Intent) {
+        let action = &intent.step.action;
+        self.locks.extend(action.origin().into_iter().chain([action.path()]).map(|path| (path.clone(), intent.entry)));
+        self.busy.insert(intent.entry, intent.step.intent);
+        self.lister.shield(action);
+    }
+
+    pub fn end_intent(&mut self, id: IntentId, now: Timestamp) -> Option<Intent> {
+        let intent = self.intents.remove(&id)?;
+        let action = &intent.step.action;
+        for path in action.origin().into_iter().chain([action.path()]) {
+            self.locks.remove(path);
+            self.lister.unshield(path, now);
+        }
+        self.busy.remove(&intent.entry);
+        self.doubts.remove(&id);
+        self.unsettled.insert(intent.entry);
+        Some(intent)
+    }
+
+    /// The entry whose step is under way at, above or below this path.
+    pub fn locked_by(&self, path: &RelPath) -> Option<EntryId> {
+        let below = self.locks.range(path..).next().filter(|(locked, _)| locked.is_within(path));
+        let above = self.locks.range(..path).next_back().filter(|(locked, _)| path.is_within(locked));
+        below.or(above).map(|(_, entry)| *entry)
+    }
+
+    /// Has every entry that is not in step looked at again.
+    pub fn unsettle_all(&mut self, head: &Head) {
+        let view = &self.view;
+        let unheld = head.tree().iter().map(|(id, _)| id).filter(|id| !view.base().has(*id));
+        let new = view.seen().iter().map(|(id, _)| id).filter(|id| view.is_new(*id));
+        let differing =
+            view.base().iter().map(|(id, _)| id).filter(|id| view.is_changed(*id) || is_behind(head, view, *id));
+        self.unsettled.extend(unheld.chain(new).chain(differing).chain(self.queue.updates.keys().copied()));
+    }
+
+    /// Brings the queue up to date with the entries that have changed in any of the three trees.
+    pub fn reconsider(&mut self, head: &Head, now: Timestamp) {
+        for (old, new) in self.view.take_rekeyed() {
+            self.follow_rekey(old, new);
+        }
+        let touched = self.view.take_touched();
+        self.unsaved.extend(&touched);
+        let mut entries = std::mem::take(&mut self.unsettled);
+        entries.extend(touched);
+        for id in entries {
+            self.queue.release(id);
+            self.asks.remove(&id);
+            self.changes.note(&self.view, id, now);
+            if head.tree().has(id) || !self.view.seen().has(id) {
+                self.lingering.remove(&id);
+            }
+            let busy = self.busy.contains_key(&id);
+            if busy || self.view.is_changed(id) || is_behind(head, &self.view, id) {
+                self.queue.offer(id, now, self.bytes_to_move(head, id), &self.route);
+            } else {
+                self.queue.withdraw(id);
+            }
+            if busy {
+                self.queue.start(id);
+            }
+        }
+    }
+
+    fn bytes_to_move(&self, head: &Head, id: EntryId) -> u64 {
+        if self.view.is_touched(id) {
+            return self.view.seen_file(id).map_or(0, |file| file.size);
+        }
+        let [wanted, held] =
+            [head.file(id), self.view.base_file(id)].map(|file| Some(head.version(file?.version).content));
+        // What is overwritten or deleted may first have to be read into history.
+        if wanted == held { 0 } else { wanted.into_iter().chain(held).map(|content| content.size).max().unwrap_or(0) }
+    }
+
+    fn follow_rekey(&mut self, old: EntryId, new: EntryId) {
+        if let Some(id) = self.busy.remove(&old) {
+            self.busy.insert(new, id);
+            self.queue.succeed(old);
+            self.locks.values_mut().filter(|entry| **entry == old).for_each(|entry| *entry = new);
+            self.intents.get_mut(&id).into_iter().for_each(|intent| intent.entry = new);
+        }
+        if self.view.seen_file(new).is_none() {
+            let inside = |intent: &Intent| intent.target.as_ref().is_some_and(|target| target.place.folder == old);
+            for id in self.intents.iter().filter(|(_, intent)| inside(intent)).map(|(id, _)| *id).collect::<Vec<_>>() {
+                let target = self.intents.get_mut(&id).and_then(|intent| intent.target.as_mut());
+                target.into_iter().for_each(|target| target.place.folder = new);
+            }
+        }
+    }
+}

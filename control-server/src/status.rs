@@ -1,0 +1,188 @@
+//! How a share stands, in words that name the file, the cause and the remedy.
+
+use merge_engine::tree::Head;
+use protocol::{EntryId, FaultKind, Obstacle, RelPath, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::history::ConflictInfo;
+use crate::settings::Mode;
+use crate::share::{Replica, Share};
+
+/// A lost race is normal. Only one that is lost again and again is worth a person's time.
+const RACES_UNREMARKED: u32 = 4;
+const PROBLEMS_LISTED_MAX: usize = 1000;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// Every replica holds what the share holds, and none has a problem. Conflicts may still be open.
+    pub in_step: bool,
+    pub files: usize,
+    pub replicas: Vec<ReplicaStatus>,
+    pub conflicts: Vec<ConflictInfo>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    pub name: String,
+    pub state: ReplicaState,
+    /// Files and folders still to be read from it or written to it.
+    pub pending: usize,
+    pub pending_bytes: u64,
+    /// What needs a person.
+    pub problems: Vec<Problem>,
+    /// Links and the like, which are never synced.
+    pub skipped: Vec<Problem>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplicaState {
+    InStep,
+    Syncing,
+    Stuck,
+    Paused,
+    DeletesHeld,
+    RootMissing,
+    RootReplaced,
+    Unavailable,
+    Throttled,
+    Unsafe,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Problem {
+    /// `None` if it is about the whole replica.
+    pub path: Option<String>,
+    pub cause: String,
+}
+
+impl From<&Obstacle> for Problem {
+    fn from(obstacle: &Obstacle) -> Self {
+        let path = match &obstacle.odd_name {
+            Some(name) if obstacle.path.is_root() => name.clone(),
+            Some(name) => format!("{}/{name}", obstacle.path),
+            None => obstacle.path.to_string(),
+        };
+        Problem { path: Some(path), cause: obstacle.cause.clone() }
+    }
+}
+
+fn of_replica(cause: String) -> Problem {
+    Problem { path: None, cause }
+}
+
+impl Replica {
+    pub(crate) fn trouble_problem(&self) -> Option<Problem> {
+        let fault = self.record.trouble.as_ref()?;
+        Some(of_replica(match fault.kind {
+            FaultKind::RootMissing | FaultKind::RootReplaced if self.record.root.is_some() => format!(
+                "{fault}. Nothing was deleted. Put it back, or run `cloudweave resume` to fill it again from the others"
+            ),
+            _ => fault.to_string(),
+        }))
+    }
+
+    pub(crate) fn mass_delete_problem(&self, head: &Head) -> Problem {
+        let passed = self.record.held_at.map_or(0, |at| self.record.guard.recent(at));
+        let (deleted, had) = (self.pending_deletes(head) + passed, head.file_count() + passed);
+        of_replica(format!(
+            "{deleted} of {had} files were deleted here, so it is paused. Run `cloudweave resume --confirm-deletes` \
+             to delete them everywhere, or `cloudweave resume --undo-deletes` to put them back"
+        ))
+    }
+
+    pub(crate) fn hazard_problem(&self) -> Option<Problem> {
+        let hazard = self.unaccepted_hazard()?.trim_end_matches('.');
+        let name = &self.record.name;
+        Some(of_replica(format!(
+            "{hazard}. Nothing is written to it unless you accept that with --allow-unsafe {name}"
+        )))
+    }
+
+    fn path_of(&self, head: &Head, id: EntryId) -> RelPath {
+        match (self.view.seen().has(id), head.tree().has(id)) {
+            (true, _) => self.view.seen().path(id),
+            (false, true) => head.tree().path(id),
+            (false, false) => self.view.base().path(id),
+        }
+    }
+
+    pub(crate) fn update_problem(&self, head: &Head, id: EntryId) -> Option<Problem> {
+        let update = self.queue.updates.get(&id)?;
+        let fault = update.fault.as_ref()?;
+        let passing = matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy) || fault.kind.stops_replica();
+        if (passing && (1..RACES_UNREMARKED).contains(&update.failures))
+            || (fault.kind.stops_replica() && self.record.trouble.is_some())
+        {
+            return None;
+        }
+        Some(Problem { path: Some(self.path_of(head, id).to_string()), cause: fault.to_string() })
+    }
+
+    fn stopped(&self, head: &Head) -> Option<(ReplicaState, Problem)> {
+        if self.record.paused {
+            return Some((ReplicaState::Paused, of_replica("it is paused; run `cloudweave resume` to go on".into())));
+        }
+        if let Some((fault, problem)) = self.record.trouble.as_ref().zip(self.trouble_problem()) {
+            let state = match fault.kind {
+                FaultKind::RootMissing => ReplicaState::RootMissing,
+                FaultKind::RootReplaced => ReplicaState::RootReplaced,
+                FaultKind::Throttled(_) => ReplicaState::Throttled,
+                _ => ReplicaState::Unavailable,
+            };
+            return Some((state, problem));
+        }
+        if self.record.held_at.is_some() {
+            return Some((ReplicaState::DeletesHeld, self.mass_delete_problem(head)));
+        }
+        self.hazard_problem().map(|problem| (ReplicaState::Unsafe, problem))
+    }
+
+    fn status(&self, head: &Head, running: bool, settled: bool) -> ReplicaStatus {
+        let stopped = self.stopped(head);
+        let obstacles =
+            |urgent| self.lister.obstacles.values().filter(move |o| o.needs_person == urgent).map(Problem::from);
+        let stuck = self.queue.updates.keys().filter_map(|id| self.update_problem(head, *id));
+        let mut problems: Vec<Problem> = obstacles(true).chain(stuck).take(PROBLEMS_LISTED_MAX).collect();
+        if problems.is_empty() && stopped.is_none() && settled {
+            let waiting = self.queue.updates.keys().filter_map(|id| Some((*id, self.queue.blocker_of(*id)?)));
+            problems.extend(waiting.take(PROBLEMS_LISTED_MAX).map(|(id, blocker)| Problem {
+                path: Some(self.path_of(head, id).to_string()),
+                cause: format!("it waits for {}, which is ignored or cannot be read", self.path_of(head, blocker)),
+            }));
+        }
+        problems.sort_by(|a, b| a.path.cmp(&b.path));
+        let pending = self.queue.updates.len();
+        let looking = if running { !self.lister.listed || self.lister.has_hints() } else { !self.record.joined };
+        let state = match &stopped {
+            Some((state, _)) => *state,
+            None if !problems.is_empty() => ReplicaState::Stuck,
+            None if pending > 0 || looking => ReplicaState::Syncing,
+            None => ReplicaState::InStep,
+        };
+        problems.splice(0..0, stopped.map(|(_, problem)| problem));
+        ReplicaStatus {
+            name: self.record.name.clone(),
+            state,
+            pending,
+            pending_bytes: self.queue.updates.values().map(|update| update.bytes).sum(),
+            problems,
+            skipped: obstacles(false).take(PROBLEMS_LISTED_MAX).collect(),
+        }
+    }
+}
+
+impl Share {
+    pub fn status(&self, now: Timestamp) -> Status {
+        let running = self.settings.mode != Mode::Dormant;
+        let members = self.replicas.iter().filter(|replica| replica.member.is_some());
+        let settled = running && self.is_quiet();
+        let replicas: Vec<_> = members.map(|replica| replica.status(&self.head, running, settled)).collect();
+        Status {
+            in_step: replicas.iter().all(|replica| replica.state == ReplicaState::InStep),
+            files: self.head.file_count(),
+            replicas,
+            conflicts: self.open_conflicts(now),
+        }
+    }
+}
