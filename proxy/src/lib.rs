@@ -1,0 +1,15 @@
+//! A proxy holds a share's content, and reads, carries, merges and writes it as the control server orders.
+//!
+//! It decides nothing about trees. Content is durable before a report mentions it, and nothing is overwritten or
+//! deleted until its bytes are in history.
+
+mod delivery;
+mod intake;
+mod questions;
+mod service;
+mod store;
+mod transfer;
+mod work;
+
+pub use store::disk::{Disk, DiskFile, Folder, MemoryDisk};
+pub use work::Proxy;

@@ -1,0 +1,75 @@
+//! Giving space back: evicting the cache, and dropping history that the control server no longer names.
+
+use std::collections::BTreeSet;
+use std::io;
+
+use protocol::Digest;
+
+use super::pack::{self, Class, HEADER, Key};
+use super::packs::Packs;
+
+/// A pack is rewritten once this share of it, in hundredths, is dead.
+const DEAD_PERCENT_MAX: u64 = 20;
+
+impl Packs {
+    /// Drops the cache packs that were used longest ago, until the rest fit or are all in use.
+    pub fn evict(&self, cache_bytes_max: u64) -> io::Result<()> {
+        let mut packs = self.list(Class::Cache);
+        let mut held: u64 = packs.iter().map(|(_, pack)| pack.len).sum();
+        if held <= cache_bytes_max {
+            return Ok(());
+        }
+        packs.sort_by_key(|(id, pack)| (pack.used, *id));
+        for (id, _) in packs {
+            if held <= cache_bytes_max {
+                break;
+            }
+            held -= self.discard(id)?.min(held);
+        }
+        self.commit()
+    }
+
+    /// Keeps only these contents in history, and returns the bytes freed. Nothing else may use the store meanwhile.
+    pub fn prune(&self, keep: &[Digest]) -> io::Result<u64> {
+        let mut live = BTreeSet::new();
+        for &digest in keep {
+            live.extend([Key::Piece(digest), Key::Layout(digest)]);
+            for page in self.pages_of(digest)?.unwrap_or_default() {
+                let chunks = self.page(&page)?.unwrap_or_default();
+                live.extend(chunks.into_iter().chain([page]).map(|piece| Key::Piece(piece.digest)));
+            }
+        }
+        let (mut freed, mut sealed) = (0, false);
+        for (id, info) in self.list(Class::History) {
+            let file = self.open_pack(id, Class::History)?;
+            let (mut survivors, mut scanned) = (Vec::new(), HEADER.len() as u64);
+            for (key, offset, len) in pack::records(&*file, scanned, info.len) {
+                scanned = offset + u64::from(len);
+                if live.contains(&key) && self.locate(key)?.is_some_and(|(at, _)| (at.pack, at.offset) == (id, offset))
+                {
+                    survivors.push((key, offset, len));
+                }
+            }
+            let live_bytes: u64 = survivors.iter().map(|(.., len)| u64::from(*len)).sum();
+            if (info.len - live_bytes) * 100 <= info.len * DEAD_PERCENT_MAX {
+                continue;
+            }
+            if scanned < info.len {
+                // Past a damaged header only the index knows where records are.
+                for &key in &live {
+                    let beyond = self.locate(key)?.filter(|(at, _)| at.pack == id && at.offset >= scanned);
+                    survivors.extend(beyond.map(|(at, _)| (key, at.offset, at.len)));
+                }
+            }
+            if !std::mem::replace(&mut sealed, true) {
+                self.seal(Class::History);
+            }
+            for (key, offset, len) in survivors {
+                self.append(key, &pack::read_record(&*file, offset, len)?, Class::History)?;
+            }
+            self.commit()?;
+            freed += self.discard(id)?.saturating_sub(live_bytes);
+        }
+        self.commit().map(|()| freed)
+    }
+}
