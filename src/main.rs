@@ -1,1 +1,46 @@
-fn main(){}
+//! The `cloudweave` command: arguments, wiring and output.
+
+mod arguments;
+mod commands;
+mod config;
+mod control_channel;
+mod location;
+mod output;
+mod requests;
+mod service;
+mod state;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use arguments::{Arguments, Command};
+
+/// Why a command could not run: what is wrong, with what, and what to do next.
+type Failure = String;
+
+const NEEDS_A_PERSON: u8 = 1;
+const COULD_NOT_RUN: u8 = 2;
+
+fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Merge(arguments) => commands::merge::run(&arguments),
+        Command::Sync(arguments) => with_runtime(commands::sync::run(arguments)),
+        Command::Share(command) => with_runtime(commands::share::run(command)),
+    };
+    outcome.unwrap_or_else(|failure| {
+        output::warn(&format!("cloudweave: {failure}"));
+        ExitCode::from(COULD_NOT_RUN)
+    })
+}
+
+fn with_runtime(command: impl Future<Output = Result<ExitCode, Failure>>) -> Result<ExitCode, Failure> {
+    output::start_logging();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(32).build();
+    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
+    let outcome = runtime.block_on(command);
+    // A transfer that was abandoned at a stop is not waited for. Its intent is settled at the next start.
+    runtime.shutdown_background();
+    outcome
+}

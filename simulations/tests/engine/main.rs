@@ -1,0 +1,3 @@
+//! The control server, the merges and the proxies together, over replicas in memory.
+
+mod properties;

@@ -1,0 +1,145 @@
+//! What users type.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use protocol::Timestamp;
+
+use crate::commands::merge::MergeArgs;
+use crate::units::parse_time;
+
+/// Keeps one shared folder in step across clouds and disks, and merges what people change at the same time.
+#[derive(Parser)]
+#[command(name = "cloudweave", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Keep folders and buckets in step
+    #[command(after_help = "Exit status: 0 in step; 1 something needs a person, and is listed; 2 could not run.")]
+    Sync(SyncArgs),
+    #[command(flatten)]
+    Share(ShareCommand),
+    /// Merge versions of one file, without any share
+    Merge(MergeArgs),
+}
+
+#[derive(Args)]
+pub struct SyncArgs {
+    /// A folder, or s3://BUCKET/PREFIX
+    #[arg(value_name = "REPLICA", num_args = 2.., required = true)]
+    pub replicas: Vec<PathBuf>,
+    /// Return when nothing more can be done, instead of watching
+    #[arg(long)]
+    pub once: bool,
+    /// Print the plan and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Give each replica its own proxy, linked to the others by QUIC
+    #[arg(long)]
+    pub mesh: bool,
+    /// Print each change as it is made
+    #[arg(short, long)]
+    pub verbose: bool,
+    /// Write to this replica although a save that races ours could be lost there
+    #[arg(long, value_name = "NAME")]
+    pub allow_unsafe: Vec<String>,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
+pub struct Common {
+    /// The folder for the share's state and history [default: one under the user's data folder]
+    #[arg(long, value_name = "DIR", env = "CLOUDWEAVE_STATE")]
+    pub state: Option<PathBuf>,
+    /// The settings file [default: cloudweave/config.toml under the user's config folder]
+    #[arg(long, value_name = "FILE", env = "CLOUDWEAVE_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// These work whether or not `sync` is running.
+#[derive(Subcommand)]
+pub enum ShareCommand {
+    /// Show how each replica stands, and what needs a person
+    Status {
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Stop syncing one replica, or all, until `resume`
+    Pause {
+        /// Its name as `status` shows it, or its folder or address
+        replica: Option<String>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Go on after `pause`, a missing or replaced root, or a mass delete
+    Resume {
+        /// Its name as `status` shows it, or its folder or address
+        replica: Option<String>,
+        /// Let the deletes that were stopped reach the other replicas
+        #[arg(long, conflicts_with = "undo_deletes")]
+        confirm_deletes: bool,
+        /// Put back the files whose deletes were stopped
+        #[arg(long)]
+        undo_deletes: bool,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// List the changes to a file, a folder or the whole share, newest first
+    History {
+        /// A path within a local replica, or from the share's top
+        path: Option<PathBuf>,
+        /// How many changes to list
+        #[arg(short = 'n', long, default_value_t = 100)]
+        limit: usize,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Show how two versions of a text file differ
+    Diff {
+        /// A path within a local replica, or from the share's top
+        file: PathBuf,
+        /// A version from `history` [default: the one before NEW]
+        old: Option<String>,
+        /// A version from `history` [default: the present one]
+        new: Option<String>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Bring back an earlier version, something deleted, or a folder or the whole share as it was
+    Restore {
+        /// A file or folder. Alone, it goes back by one version, or comes back from being deleted
+        #[arg(required_unless_present = "at")]
+        path: Option<PathBuf>,
+        /// A version from `history`
+        #[arg(long, conflicts_with = "at")]
+        version: Option<String>,
+        /// A time, such as "2026-03-04 15:30" (local), 2026-03-04T15:30:00Z or "2h ago"
+        #[arg(long, value_name = "TIME", value_parser = parse_time)]
+        at: Option<Timestamp>,
+        #[command(flatten)]
+        common: Common,
+    },
+    /// List the conflicts that wait for a person
+    Conflicts {
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Settle a file's conflict. What is not kept stays in history
+    Resolve {
+        /// The file, or its conflict copy
+        file: PathBuf,
+        /// An author's name; `current` for the file as it is; `other` for the copy or branch; or `both`
+        #[arg(long, value_name = "SIDE")]
+        keep: String,
+        #[command(flatten)]
+        common: Common,
+    },
+}

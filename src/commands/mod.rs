@@ -1,0 +1,3 @@
+pub mod merge;
+pub mod share;
+pub mod sync;

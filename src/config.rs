@@ -1,0 +1,160 @@
+//! The settings file.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use control_server::Settings;
+use etcetera::BaseStrategy;
+use merge_engine::tree::Policy;
+use protocol::{PathPattern, decode_settings_text};
+use serde::Deserialize;
+
+use crate::Failure;
+use crate::units::{parse_duration, parse_size};
+
+const FILE_BYTES_MAX: u64 = 1 << 20;
+const CACHE_BYTES: u64 = 2 << 30;
+const POLL_MIN: Duration = Duration::from_millis(100);
+
+/// A setting that is written as text and checked as it is read, so that a mistake is reported with its line.
+macro_rules! text_setting {
+    ($name:ident($value:ty), $parse:expr) => {
+        #[derive(Clone, Deserialize)]
+        #[serde(try_from = "String")]
+        struct $name($value);
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                let parse: fn(&str) -> Result<$value, String> = $parse;
+                parse(&text).map(Self)
+            }
+        }
+    };
+}
+
+text_setting!(Span(Duration), parse_duration);
+text_setting!(Size(u64), parse_size);
+text_setting!(Pattern(PathPattern), PathPattern::new);
+text_setting!(SpanOrOff(Duration), |text| match text.trim().eq_ignore_ascii_case("off") {
+    true => Ok(Duration::ZERO),
+    false => parse_duration(text).map_err(|error| format!("{error}, or \"off\"")),
+});
+text_setting!(OnConflict(Policy), |text| match text.trim().to_ascii_lowercase().as_str() {
+    "merge" => Ok(Policy::Merge),
+    "copy" => Ok(Policy::Copy),
+    "branch" => Ok(Policy::Branch),
+    _ => Err(format!("`{text}` is not one of merge, copy and branch")),
+});
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    sync: SyncTable,
+    history: HistoryTable,
+    merge: MergeTable,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct SyncTable {
+    poll: Option<Span>,
+    cache_size: Option<Size>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct HistoryTable {
+    max_age: Option<Span>,
+    max_size: Option<Size>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct MergeTable {
+    stale_saves: Option<SpanOrOff>,
+    devices: Vec<String>,
+    rules: Vec<Rule>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rule {
+    path: Pattern,
+    policy: OnConflict,
+}
+
+fn usual_file() -> Option<PathBuf> {
+    Some(etcetera::choose_base_strategy().ok()?.config_dir().join("cloudweave").join("config.toml"))
+}
+
+impl Config {
+    /// Only the file in the usual place may be absent.
+    pub fn load(file: Option<&Path>) -> Result<Config, Failure> {
+        let Some(file) = file.map(Path::to_path_buf).or_else(|| usual_file().filter(|file| file.exists())) else {
+            return Ok(Config::default());
+        };
+        let mut bytes = Vec::new();
+        let read =
+            std::fs::File::open(&file).and_then(|opened| opened.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
+        read.map_err(|error| error.to_string())
+            .and_then(|_| Self::parse(&bytes))
+            .map_err(|cause| format!("{}: {cause}", file.display()))
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Config, String> {
+        if bytes.len() as u64 > FILE_BYTES_MAX {
+            return Err(format!("a settings file may be {} MiB at most", FILE_BYTES_MAX >> 20));
+        }
+        let text = decode_settings_text(bytes)?;
+        toml::from_str(&text).map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            format!("line {}: {}", before.matches('\n').count() + 1, error.message())
+        })
+    }
+
+    pub fn cache_bytes(&self) -> u64 {
+        self.sync.cache_size.as_ref().map_or(CACHE_BYTES, |size| size.0)
+    }
+
+    pub fn applied_to(self, defaults: Settings) -> Settings {
+        Settings {
+            poll: self.sync.poll.map_or(defaults.poll, |span| span.0.max(POLL_MIN)),
+            policies: self.merge.rules.into_iter().map(|rule| (rule.path.0, rule.policy.0)).collect(),
+            stale_window: self.merge.stale_saves.map_or(defaults.stale_window, |span| span.0),
+            devices: self.merge.devices,
+            history_age_max: self.history.max_age.map_or(defaults.history_age_max, |span| span.0),
+            history_bytes_max: self.history.max_size.map_or(defaults.history_bytes_max, |size| size.0),
+            ..defaults
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use control_server::Mode;
+
+    use super::*;
+
+    #[test]
+    fn a_file_saved_on_windows_reads_like_any_other() {
+        let text =
+            "\u{FEFF}[merge]\r\nstale_saves = 'Off'\r\n[[merge.rules]]\r\npath = '*.psd'\r\npolicy = 'Branch'\r\n";
+        for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+            let settings = Config::parse(&bytes).unwrap().applied_to(Settings::new(Mode::Once, Vec::new()));
+            assert_eq!((settings.stale_window, settings.policies[0].1), (Duration::ZERO, Policy::Branch));
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (text, want) in [
+            ("[history]\n\nmax_age = 'soon'", "line 3: `soon` is not a duration"),
+            ("[merge]\ndevice = []", "line 2: unknown field `device`"),
+        ] {
+            assert!(Config::parse(text.as_bytes()).err().unwrap().starts_with(want), "{text}");
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Where a replica is, as typed and as remembered.
+
+use std::fmt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use cloud_adapters::Adapter;
+use cloud_adapters::local::LocalDisk;
+use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
+use protocol::ReplicaId;
+use serde::{Deserialize, Serialize};
+
+use crate::Failure;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Location {
+    /// Absolute, with links resolved.
+    Folder(PathBuf),
+    S3 {
+        bucket: String,
+        prefix: String,
+    },
+}
+
+/// The absolute form of a path that need not exist, with links resolved as far as it does.
+pub fn resolve(path: &Path) -> Result<PathBuf, Failure> {
+    let absolute = std::path::absolute(path).map_err(|error| format!("{}: {error}", path.display()))?;
+    let existing =
+        absolute.ancestors().find_map(|above| Some((above.canonicalize().ok()?, absolute.strip_prefix(above).ok()?)));
+    let (mut resolved, rest) = existing.unwrap_or((PathBuf::new(), &absolute));
+    for step in rest.components() {
+        match step {
+            Component::ParentDir => drop(resolved.pop()),
+            step => resolved.push(step),
+        }
+    }
+    Ok(resolved)
+}
+
+impl Location {
+    pub fn parse(typed: &Path) -> Result<Location, Failure> {
+        let text =
+            typed.to_str().ok_or_else(|| format!("{}: a replica's path has to be valid UTF-8", typed.display()))?;
+        if text.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("s3://")) {
+            let S3Location { bucket, prefix } = S3Location::parse(&format!("s3://{}", &text[5..]))?;
+            return Ok(Location::S3 { bucket, prefix });
+        }
+        if text.split('/').next().is_some_and(|first| first.contains(':')) {
+            return Err(format!(
+                "{text}: a replica is a folder or s3://BUCKET/PREFIX. For a folder of that name, write ./{text}"
+            ));
+        }
+        let path = resolve(typed)?;
+        if path.to_str().is_none() {
+            return Err(format!("{}: a replica's path has to be valid UTF-8", path.display()));
+        }
+        Ok(Location::Folder(path))
+    }
+
+    pub fn folder(&self) -> Option<&Path> {
+        if let Location::Folder(path) = self { Some(path) } else { None }
+    }
+
+    pub fn contains(&self, other: &Location) -> bool {
+        match (self, other) {
+            (Location::Folder(outer), Location::Folder(inner)) => inner.starts_with(outer),
+            (Location::S3 { bucket, prefix }, Location::S3 { bucket: other_bucket, prefix: inner }) => {
+                bucket == other_bucket && (prefix.is_empty() || format!("{inner}/").starts_with(&format!("{prefix}/")))
+            }
+            _ => false,
+        }
+    }
+
+    /// Names for its author, best first. A bucket goes by the bucket, since its prefix is often the folder's name.
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        let steps: Vec<String> = match self {
+            Location::Folder(path) => path.iter().skip(1).map(|step| step.to_string_lossy().into()).collect(),
+            Location::S3 { bucket, prefix } => {
+                [bucket, prefix.rsplit('/').next().unwrap_or("")].map(String::from).into()
+            }
+        };
+        let tidy = |name: &String| name.replace(|c: char| c.is_control() || "[]+,:/\\".contains(c), "_");
+        let steps: Vec<String> = steps.iter().filter(|step| !step.is_empty()).map(tidy).collect();
+        let plain =
+            if self.folder().is_some() { steps.last() } else { steps.first() }.cloned().unwrap_or("root".into());
+        let longer = steps.last_chunk::<2>().map(|pair| pair.join("-"));
+        std::iter::once(plain.clone()).chain(longer).chain((2..).map(move |number| format!("{plain}-{number}")))
+    }
+
+    /// A first guess at its speed, in bytes a second.
+    pub fn nominal_rate(&self) -> f64 {
+        if self.folder().is_some() { 2e8 } else { 1e7 }
+    }
+
+    pub fn adapter(&self, id: ReplicaId) -> Result<Arc<dyn Adapter>, Failure> {
+        match self {
+            Location::Folder(path) => Ok(Arc::new(LocalDisk::new(path.clone(), id))),
+            Location::S3 { bucket, prefix } => {
+                let location = S3Location { bucket: bucket.clone(), prefix: prefix.clone() };
+                let bucket = S3Settings::from_environment().and_then(|settings| S3Bucket::new(location, settings));
+                Ok(Arc::new(bucket.map_err(|cause| format!("{self}: {cause}"))?))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Location::Folder(path) => path.display().fmt(f),
+            Location::S3 { bucket, prefix } if prefix.is_empty() => write!(f, "s3://{bucket}"),
+            Location::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
+        }
+    }
+}
+
+/// A replica within another would be copied into itself without end.
+pub fn refuse_overlaps(locations: &[Location]) -> Result<(), Failure> {
+    for (index, one) in locations.iter().enumerate() {
+        for other in &locations[..index] {
+            let (outer, inner) = if one.contains(other) { (one, other) } else { (other, one) };
+            if outer == inner {
+                return Err(format!("{outer} is given twice; name each replica once"));
+            }
+            if outer.contains(inner) {
+                return Err(format!("{inner} is inside {outer}; choose replicas that do not contain one another"));
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn overlap_goes_by_whole_names() {
+        for (one, other, overlaps) in [
+            ("s3://bucket/a", "s3://bucket/a/b/", true),
+            ("s3://bucket", "S3://bucket/a", true),
+            ("s3://bucket/a", "s3://bucket/ab", false),
+            ("s3://bucket/a", "s3://other/a", false),
+            ("/no/such/a", "/no/such/b/../a/c", true),
+            ("/no/such/a", "/no/such/ab", false),
+        ] {
+            let locations = [one, other].map(|typed| Location::parse(Path::new(typed)).unwrap());
+            assert_eq!(refuse_overlaps(&locations).is_err(), overlaps, "{one} and {other}");
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! The results of the commands that look at a share, as text or as JSON.
+
+use std::io::{IsTerminal, Write};
+
+use control_server::{HistoryRow, Problem, ReplicaState, ReplicaStatus, Restored, Sides, Status};
+use protocol::RelPath;
+use serde_json::{Value, json};
+
+use super::{say, say_json};
+use crate::state::{Manifest, StateFolder};
+use crate::units::{count, show_size};
+
+/// JSON lists more.
+const LINES_PER_LIST_MAX: usize = 20;
+
+fn location_of(replica: &ReplicaStatus, manifest: &Manifest) -> String {
+    manifest
+        .active()
+        .find(|known| known.name == replica.name)
+        .map(|known| known.location.to_string())
+        .unwrap_or_default()
+}
+
+fn capped(lines: impl ExactSizeIterator<Item = String>, indent: &str) -> Vec<String> {
+    let more = lines.len().saturating_sub(LINES_PER_LIST_MAX);
+    let rest = (more > 0).then(|| format!("and {more} more; `cloudweave status --json` lists them"));
+    lines.take(LINES_PER_LIST_MAX).chain(rest).map(|line| format!("{indent}{line}")).collect()
+}
+
+fn problem_text(problem: &Problem) -> String {
+    problem.path.as_ref().map_or_else(|| problem.cause.clone(), |path| format!("{path}: {}", problem.cause))
+}
+
+pub fn problem_lines(status: &Status) -> Vec<String> {
+    let of_replica = |replica: &ReplicaStatus| match replica.state {
+        ReplicaState::Syncing => vec![format!("  {}: {}", replica.name, state_text(replica))],
+        _ => capped(replica.problems.iter().map(problem_text), &format!("  {}: ", replica.name)),
+    };
+    status.replicas.iter().flat_map(of_replica).collect()
+}
+
+pub fn conflict_lines(status: &Status) -> Vec<String> {
+    let line = |conflict: &control_server::ConflictInfo| {
+        let kind = if conflict.needs_person() { "Conflict in" } else { "Stale save of" };
+        format!("{kind} {}: {}", conflict.path, conflict.advice)
+    };
+    capped(status.conflicts.iter().map(line), "")
+}
+
+fn state_text(replica: &ReplicaStatus) -> String {
+    let state = match replica.state {
+        ReplicaState::InStep => "in step",
+        ReplicaState::Syncing => "not yet in step",
+        ReplicaState::Stuck => "has stuck files",
+        ReplicaState::Paused => "paused",
+        ReplicaState::DeletesHeld => "paused by a mass delete",
+        ReplicaState::RootMissing => "paused: its root is missing",
+        ReplicaState::RootReplaced => "paused: its root was replaced",
+        ReplicaState::Unavailable => "unavailable",
+        ReplicaState::Throttled => "throttled",
+        ReplicaState::Unsafe => "unsafe to write to",
+    };
+    match replica.pending {
+        0 => state.into(),
+        pending => format!("{state}, {} waiting ({})", count(pending, "change"), show_size(replica.pending_bytes)),
+    }
+}
+
+pub fn status_json(status: &Status, manifest: &Manifest) -> Value {
+    let mut result = json!(status);
+    for (index, replica) in status.replicas.iter().enumerate() {
+        result["replicas"][index]["location"] = json!(location_of(replica, manifest));
+    }
+    result
+}
+
+pub fn status(status: &Status, manifest: &Manifest, folder: &StateFolder, running: bool, json: bool) {
+    if json {
+        let mut result = status_json(status, manifest);
+        result["running"] = json!(running);
+        result["state_folder"] = json!(folder.0.to_string_lossy());
+        return say_json(&result);
+    }
+    let when = if running { "sync is running" } else { "as of the last sync; none is running" };
+    say(&format!("{}, {when}. State: {}", count(status.files, "file"), folder.0.display()));
+    for replica in &status.replicas {
+        say(&format!("  {} ({}): {}", replica.name, location_of(replica, manifest), state_text(replica)));
+        let problems = capped(replica.problems.iter().map(problem_text), "    ");
+        let skipped = capped(replica.skipped.iter().map(problem_text), "    skipped ");
+        problems.iter().chain(&skipped).for_each(|line| say(line));
+    }
+    conflict_lines(status).iter().for_each(|line| say(line));
+}
+
+pub fn conflicts(status: &Status, json: bool) {
+    let open: Vec<_> = status.conflicts.iter().filter(|conflict| conflict.needs_person()).collect();
+    if json {
+        return say_json(&json!({ "conflicts": open }));
+    }
+    if open.is_empty() {
+        say("No conflicts.");
+    }
+    for conflict in open {
+        say(&conflict.path);
+        conflict.copy.iter().for_each(|copy| say(&format!("  copy: {copy}")));
+        say(&format!("  {}", conflict.advice));
+    }
+}
+
+pub fn done(lines: &[String], json: bool) {
+    match lines {
+        _ if json => say_json(&json!({ "done": lines })),
+        [] => say("There was nothing to do."),
+        _ => lines.iter().for_each(|line| say(line)),
+    }
+}
+
+pub fn history(rows: &[HistoryRow], json: bool) {
+    if json {
+        return say_json(&json!({ "history": rows }));
+    }
+    let width = |of: fn(&HistoryRow) -> &String| rows.iter().map(|row| of(row).chars().count()).max().unwrap_or(0);
+    let (author_width, change_width) = (width(|row| &row.author), width(|row| &row.change));
+    for row in rows {
+        let (version, size) = (row.version.as_deref().unwrap_or(""), row.size.map(show_size).unwrap_or_default());
+        let from = row.moved_from.as_ref().map(|from| format!("{from} -> ")).unwrap_or_default();
+        let slash = if row.version.is_none() { "/" } else { "" };
+        let parents = if row.parents.len() > 1 || row.change == "stale save" {
+            format!("  (from {})", row.parents.join(" and "))
+        } else {
+            String::new()
+        };
+        say(&format!(
+            "{}  {version:8}  {:author_width$}  {:change_width$}  {size:>9}  {from}{}{slash}{parents}",
+            row.time, row.author, row.change, row.path
+        ));
+    }
+}
+
+pub fn diff(path: &RelPath, sides: &Sides, json: bool) {
+    if json {
+        return say_json(&json!({ "path": path, "old": sides.old, "new": sides.new, "hunks": sides.hunks }));
+    }
+    let old = sides.old.as_deref().unwrap_or("nothing");
+    match sides.hunks.as_deref() {
+        None => say(&format!("{path}: {old} and {} differ, and are not text that can be compared", sides.new)),
+        Some("") => say(&format!("{path}: {old} and {} have the same text", sides.new)),
+        Some(hunks) => {
+            say(&format!("--- {path} ({old})"));
+            say(&format!("+++ {path} ({})", sides.new));
+            // A pipe gets the text exactly, so that it can be applied as a patch.
+            let steers = |c: char| c.is_control() && !"\n\t".contains(c) && std::io::stdout().is_terminal();
+            let _ = std::io::stdout().write_all(hunks.replace(steers, "\u{FFFD}").as_bytes());
+        }
+    }
+}
+
+pub fn restored(restored: &Restored, json: bool) {
+    if json {
+        return say_json(restored);
+    }
+    restored.restored.iter().for_each(|path| say(&format!("restored {path}")));
+    restored.removed.iter().for_each(|path| say(&format!("removed  {path} (it stays in history)")));
+    if *restored == Restored::default() {
+        say("No file had to change.");
+    }
+}

@@ -1,0 +1,44 @@
+//! Finding a share's state when `--state` is not given.
+
+use std::path::{Path, PathBuf};
+
+use etcetera::BaseStrategy;
+
+use super::{Manifest, StateFolder};
+use crate::Failure;
+use crate::location::Location;
+
+fn shares_folder() -> Result<PathBuf, Failure> {
+    let homes = etcetera::choose_base_strategy().map_err(|_| "there is no home folder; give --state DIR".to_owned())?;
+    Ok(homes.data_dir().join("cloudweave").join("shares"))
+}
+
+/// A state that cannot be read is passed over here. It is reported when it is itself the one to use.
+fn all_shares() -> Result<Vec<(StateFolder, Manifest)>, Failure> {
+    let mut folders: Vec<PathBuf> =
+        shares_folder()?.read_dir().into_iter().flatten().flatten().map(|e| e.path()).collect();
+    folders.sort();
+    let with_manifest = |folder: StateFolder| Manifest::read(&folder).ok().flatten().map(|manifest| (folder, manifest));
+    Ok(folders.into_iter().map(StateFolder).filter_map(with_manifest).collect())
+}
+
+/// The state that already knows most of these replicas, and at least two, so that one can be added or left out.
+pub fn usual_for(locations: &[Location]) -> Result<StateFolder, Failure> {
+    let known = |manifest: &Manifest| locations.iter().filter(|location| manifest.knows(location)).count();
+    let best = all_shares()?.into_iter().filter(|(_, manifest)| known(manifest) >= 2).max_by_key(|(_, m)| known(m));
+    if let Some((folder, _)) = best {
+        return Ok(folder);
+    }
+    let mut spelled: Vec<String> = locations.iter().map(Location::to_string).collect();
+    spelled.sort();
+    let digest = protocol::Digest::of(spelled.join("\0").as_bytes()).to_string();
+    Ok(StateFolder(shares_folder()?.join(&digest[..16])))
+}
+
+/// The shares with a local replica that holds `path`, or failing that all of them.
+pub fn existing_for(path: &Path) -> Result<Vec<(StateFolder, Manifest)>, Failure> {
+    let holds =
+        |manifest: &Manifest| manifest.active().filter_map(|r| r.location.folder()).any(|root| path.starts_with(root));
+    let (near, others): (Vec<_>, Vec<_>) = all_shares()?.into_iter().partition(|(_, manifest)| holds(manifest));
+    Ok(if near.is_empty() { others } else { near })
+}

@@ -1,0 +1,104 @@
+//! `share.json`: the share's id, its replicas, and how it was last synced.
+
+use std::path::PathBuf;
+
+use protocol::{ReplicaId, ShareId};
+use serde::{Deserialize, Serialize};
+
+use super::StateFolder;
+use crate::Failure;
+use crate::location::Location;
+
+const FILE: &str = "share.json";
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Manifest {
+    format: u32,
+    #[serde(with = "hex")]
+    share: [u8; 16],
+    pub replicas: Vec<KnownReplica>,
+    pub mesh: bool,
+    pub config: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KnownReplica {
+    #[serde(with = "hex")]
+    id: [u8; 16],
+    pub name: String,
+    pub location: Location,
+    /// It was named in the last `sync`. One that was not is remembered, and catches up when it is named again.
+    pub active: bool,
+    pub allow_unsafe: bool,
+}
+
+impl KnownReplica {
+    pub fn id(&self) -> ReplicaId {
+        ReplicaId(self.id)
+    }
+
+    /// Whether the user means this replica by a name, a folder or an address.
+    pub fn is_called(&self, typed: &str) -> bool {
+        self.name == typed || Location::parse(typed.as_ref()).is_ok_and(|location| location == self.location)
+    }
+}
+
+pub fn random_bytes<const N: usize>() -> Result<[u8; N], Failure> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| format!("the system gives no random numbers: {error}"))?;
+    Ok(bytes)
+}
+
+impl Manifest {
+    pub fn new() -> Result<Self, Failure> {
+        Ok(Self { format: FORMAT, share: random_bytes()?, replicas: Vec::new(), mesh: false, config: None })
+    }
+
+    pub fn share(&self) -> ShareId {
+        ShareId(self.share)
+    }
+
+    pub fn active(&self) -> impl Iterator<Item = &KnownReplica> {
+        self.replicas.iter().filter(|replica| replica.active)
+    }
+
+    pub fn knows(&self, location: &Location) -> bool {
+        self.replicas.iter().any(|replica| replica.location == *location)
+    }
+
+    /// Makes these, and only these, the replicas that take part.
+    pub fn enlist(&mut self, locations: &[Location]) -> Result<(), Failure> {
+        for location in locations {
+            if !self.knows(location) {
+                let reserved = |name: &str| ["current", "other", "both", "restore", "resolve"].contains(&name);
+                let taken = |name: &String| reserved(name) || self.replicas.iter().any(|known| known.name == *name);
+                let name = location.names().find(|name| !taken(name)).unwrap_or_default();
+                let (id, location) = (random_bytes()?, location.clone());
+                self.replicas.push(KnownReplica { id, name, location, active: true, allow_unsafe: false });
+            }
+        }
+        self.replicas.iter_mut().for_each(|replica| replica.active = locations.contains(&replica.location));
+        Ok(())
+    }
+
+    pub fn read(folder: &StateFolder) -> Result<Option<Manifest>, Failure> {
+        #[derive(Deserialize)]
+        struct Format {
+            format: u32,
+        }
+        let bytes = match std::fs::read(folder.0.join(FILE)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+            read => read.map_err(|error| folder.failure(error))?,
+        };
+        let damaged = |error| folder.failure(format!("{FILE} is damaged: {error}"));
+        if serde_json::from_slice::<Format>(&bytes).map_err(damaged)?.format > FORMAT {
+            return Err(folder.failure(control_server::StoreError::TooNew));
+        }
+        serde_json::from_slice(&bytes).map(Some).map_err(damaged)
+    }
+
+    pub fn write(&self, folder: &StateFolder) -> Result<(), Failure> {
+        folder.write(FILE, &serde_json::to_vec_pretty(self).map_err(|error| folder.failure(error))?)
+    }
+}

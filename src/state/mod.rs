@@ -1,0 +1,62 @@
+//! The state folder of a share: which replicas belong to it, and who may use it.
+
+mod discovery;
+mod manifest;
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+
+pub use discovery::{existing_for, usual_for};
+pub use manifest::{Manifest, random_bytes};
+
+use crate::Failure;
+
+#[derive(Clone, Debug)]
+pub struct StateFolder(pub PathBuf);
+
+/// Sole use of a state folder. The system ends it with the process, however that ends.
+pub struct Lock(#[expect(dead_code, reason = "it is held for its lock")] File);
+
+impl StateFolder {
+    pub fn failure(&self, cause: impl std::fmt::Display) -> Failure {
+        format!("cannot use the state in {}: {cause}", self.0.display())
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("control.db")
+    }
+
+    /// Holds a folder for each proxy.
+    pub fn content(&self) -> PathBuf {
+        self.0.join("content")
+    }
+
+    /// Only its owner may enter it, for it holds the files' history.
+    pub fn create(&self) -> Result<(), Failure> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(|error| self.failure(error))
+    }
+
+    /// `None` if another process has it.
+    pub fn try_lock(&self) -> Result<Option<Lock>, Failure> {
+        let file = File::options().append(true).create(true).open(self.0.join("lock"));
+        let file = file.map_err(|error| self.failure(error))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Lock(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(self.failure(error)),
+        }
+    }
+
+    /// Replaces a small file whole and durably. Only its owner can read it.
+    pub fn write(&self, name: &str, bytes: &[u8]) -> Result<(), Failure> {
+        let write = || {
+            let mut staged = tempfile::NamedTempFile::new_in(&self.0)?;
+            std::io::Write::write_all(&mut staged, bytes)?;
+            staged.as_file().sync_all()?;
+            staged.persist(self.0.join(name))?;
+            File::open(&self.0)?.sync_all()
+        };
+        write().map_err(|error: std::io::Error| self.failure(error))
+    }
+}
