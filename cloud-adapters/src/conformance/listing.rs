@@ -21,8 +21,11 @@ pub async fn root_identity(bench: &Bench<'_>) -> Result<(), Stop> {
 pub async fn inspection(bench: &Bench<'_>) -> Result<(), Stop> {
     bench.write("a", None, b"1").await?;
     let inspector = bench.rival(Open::Inspect(None)).await?;
-    ensure(inspector.write("b", None, b"2").await.is_err(), "a write was accepted")?;
-    inspector.holds(&["a=1"]).await
+    let (write, contents) = (inspector.write("b", None, b"2").await, inspector.contents().await);
+    // The two adapters may be handles of one.
+    bench.adapter.open(Open::Known(bench.root.id)).await?;
+    ensure(write.is_err(), "a write was accepted")?;
+    same("the folder's contents", contents?, ["a=1"])
 }
 
 pub async fn scopes(bench: &Bench<'_>) -> Result<(), Stop> {

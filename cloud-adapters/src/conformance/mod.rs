@@ -21,7 +21,7 @@ use bench::{Bench, Stop};
 /// The replica to be checked.
 #[async_trait]
 pub trait Subject: Send + Sync {
-    /// Another adapter for the same root, not yet opened, that shares nothing with the earlier ones but the replica.
+    /// Another adapter for the same root, as a second process would have it. The suite opens it.
     fn adapter(&self) -> Result<Arc<dyn Adapter>, Fault>;
 
     /// Saves a file as some other program would, with no regard for what is there.

@@ -31,7 +31,7 @@ pub fn set_modified(file: &File, modified: Timestamp) -> Result<()> {
 }
 
 fn attribute(file: &File, name: impl rustix::path::Arg + Copy) -> Option<Vec<u8>> {
-    let mut value = vec![0; fs::fgetxattr(file, name, &mut [0u8; 0][..]).ok()?.min(ATTRIBUTE_BYTES_MAX)];
+    let mut value = vec![0; fs::fgetxattr_query(file, name).ok()?.min(ATTRIBUTE_BYTES_MAX)];
     let length = fs::fgetxattr(file, name, &mut value[..]).ok()?;
     value.truncate(length);
     Some(value)
@@ -59,7 +59,7 @@ pub fn take_over(staged: &File, (old, stat): &(File, Stat), folder: &Folder, exe
 
 /// Tags, labels and access lists belong to the name. What vouches for the old bytes does not carry over.
 fn copy_attributes(from: &File, to: &File) {
-    let mut names = vec![0u8; fs::flistxattr(from, &mut [0u8; 0][..]).unwrap_or(0).min(ATTRIBUTE_BYTES_MAX)];
+    let mut names = vec![0u8; fs::flistxattr_query(from).unwrap_or(0).min(ATTRIBUTE_BYTES_MAX)];
     if names.is_empty() {
         return;
     }

@@ -27,6 +27,8 @@ struct Prepared {
     entry: Entry,
     staged: Option<Stat>,
     old: Option<Stat>,
+    /// Without a record, what is removed cannot wait for `settle`.
+    is_recorded: bool,
 }
 
 pub fn apply(disk: &Disk, changes: &[Change], feed: &Feed) -> Result<Vec<Outcome>, Fault> {
@@ -98,7 +100,7 @@ impl Staging<'_> {
                 .zip(action.displaces())
                 .map(|(stat, held)| Known { mark: stat.mark(), content: held.content }),
         };
-        Ok(Some(Prepared { journal, entry, staged: staged.map(|(stat, _)| stat), old }))
+        Ok(Some(Prepared { journal, entry, staged: staged.map(|(stat, _)| stat), old, is_recorded: true }))
     }
 
     fn journal(&mut self, top: &RelPath) -> Result<Journal, Fault> {
@@ -130,8 +132,14 @@ fn arm(journal: &Journal, prepared: &mut [Result<Option<Prepared>, Fault>]) {
     if let Err(fault) = record() {
         journal.unarmed().unlink().ok();
         for number in entries.iter().map(|entry| entry.number).collect::<Vec<_>>() {
-            journal.slot(number).unlink().ok();
-            prepared[number] = Err(fault.clone());
+            match &mut prepared[number] {
+                // Removing files is how a full disk gets room again.
+                Ok(Some(ready)) if ready.staged.is_none() && fault.kind == FaultKind::Full => ready.is_recorded = false,
+                outcome => {
+                    journal.slot(number).unlink().ok();
+                    *outcome = Err(fault.clone());
+                }
+            }
         }
     }
 }
@@ -243,6 +251,9 @@ impl Making<'_> {
         }
         self.touched.add_folder(&ready.journal.area);
         swap::commit(&self.entered, &ready.journal, &ready.entry, place)?;
+        if !ready.is_recorded {
+            ready.journal.aside(ready.entry.number).unlink().ok();
+        }
         Ok(ready.entry.staged.zip(ready.staged).map(|(known, before)| known.left_at(place, before)))
     }
 

@@ -56,6 +56,10 @@ impl Journal {
         self.file(format_args!("{number}.old"))
     }
 
+    pub fn is_aside(place: &Place) -> bool {
+        place.name.ends_with(".old")
+    }
+
     pub fn write(&self, entries: &[&Entry]) -> io::Result<()> {
         let body = postcard::to_stdvec(entries).map_err(io::Error::other)?;
         self.unarmed().create(0o600)?.write_all(&[&Digest::of(&body).0[..], &body].concat())

@@ -65,20 +65,27 @@ fn read_batch(entered: &Entered, journal: Journal, names: &[String]) -> Result<O
     if entered.opened.read_only {
         return Ok(None);
     }
-    let files = names.iter().filter(|name| **name != record.name).map(|name| journal.area.at(name));
-    for file in files {
-        if !is_armed {
+    let nameless = format!("{}/unknown file", journal.area.volume.top);
+    let nameless = RelPath::new(nameless.trim_start_matches('/')).unwrap_or_default();
+    let mut is_cleared = true;
+    for file in names.iter().filter(|name| **name != record.name).map(|name| journal.area.at(name)) {
+        if !is_armed && !Journal::is_aside(&file) {
             // The batch never came as far as its renames, so these are staged bytes only.
             file.unlink().ok();
         } else if file.find().map_err(failed)?.is_some() {
-            // The record was whole once and has been damaged since. Any of its files may be someone's only copy.
-            let top = &journal.area.volume.top;
-            let path = RelPath::new(format!("{top}/unknown file").trim_start_matches('/')).unwrap_or_default();
-            rescue(entered, &file, &path)?;
+            // The record has been damaged, or the disk had no room for one. This may be someone's only copy.
+            is_cleared &= try_rescue(entered, &file, &nameless);
         }
     }
-    record.unlink().ok();
+    if is_cleared {
+        record.unlink().ok();
+    }
     Ok(None)
+}
+
+/// A save that cannot be rescued now stays where it is for the next time, and holds up nothing else.
+fn try_rescue(entered: &Entered, save: &Place, path: &RelPath) -> bool {
+    rescue(entered, save, path).inspect_err(|fault| tracing::warn!("{fault}")).is_ok()
 }
 
 enum Verdict {
@@ -126,7 +133,7 @@ impl Ended {
                     Verdict::Gone => {}
                     Verdict::Spare if is_closed => is_cleared &= place.unlink().is_ok(),
                     Verdict::Spare | Verdict::InUse => is_cleared = false,
-                    Verdict::Save => rescue(entered, &place, &entry.path)?,
+                    Verdict::Save => is_cleared &= try_rescue(entered, &place, &entry.path),
                 }
             }
         }

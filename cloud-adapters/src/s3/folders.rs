@@ -68,7 +68,8 @@ impl Store {
         for index in 0..HOLLOW_FOLDERS_MAX {
             let Some(folder) = found.get(index).cloned() else { break };
             let pages = self.pages(&folder, Extent { pages_max: 1, ..Extent::ONE_LEVEL }).await?;
-            if !pages.objects.is_empty() {
+            // Asked for one level of such a directory, it makes up a marker.
+            if pages.objects.iter().any(|object| object.key != folder || object.size > 0) {
                 return Ok(());
             }
             // A URL cannot carry a dot segment: it would name another key.

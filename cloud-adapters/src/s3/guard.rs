@@ -10,6 +10,7 @@ use reqwest::Method;
 
 use super::Store;
 use super::failure::Failure;
+use super::location::KEY_BYTES_MAX;
 use super::objects::{Object, Written, decode_key, parse_object};
 use super::probe::Abilities;
 use super::request::{Answer, Header, Request, condition};
@@ -93,7 +94,7 @@ impl Guard<'_> {
     async fn rescue(&self, version: &Version) -> Result<(), Fault> {
         let (folder, name) = self.key.split_at(self.key.rfind('/').map_or(0, |slash| slash + 1));
         let name = Name::new(name).map_err(|error| Fault::other(error.to_string()))?;
-        let room = self.abilities.names.name_bytes_max.min(super::location::KEY_BYTES_MAX - folder.len());
+        let room = self.abilities.names.name_bytes_max.min(KEY_BYTES_MAX - folder.len());
         let name = name.with_note(&format!("rescued {:?}", Digest::of(version.id.as_bytes())), room);
         self.store.copy(&format!("{folder}{name}"), vec![self.store.copy_source(self.key, Some(&version.id))]).await?;
         tracing::warn!(key = ?self.key, "a save raced an incoming change, and was kept as a rescued copy");

@@ -11,10 +11,11 @@ use reqwest::Method;
 use super::Store;
 use super::failure::Failure;
 use super::lookup::all;
-use super::objects::Written;
+use super::objects::{Extent, Written};
 use super::request::{Answer, Header, Payload, Request, condition, quoted};
 use super::upload::{FILE_BYTES_MAX, Multipart, SINGLE_REQUEST_BYTES_MAX};
 
+const PROBE_ATTEMPTS: usize = 3;
 const SCRATCH: &str = "probe-";
 /// Scratch keys older than this were left by a process that was killed.
 const SCRATCH_SECONDS_MAX: i64 = 3600;
@@ -125,7 +126,18 @@ struct Probe<'a> {
 }
 
 impl Store {
+    /// One lost answer among its many requests spoils a probe, so it gets a few tries.
     pub(super) async fn probe(&self) -> Result<Abilities, Fault> {
+        for _ in 1..PROBE_ATTEMPTS {
+            match self.probe_once().await {
+                Err(fault) if fault.kind == FaultKind::Other => tracing::debug!("probing again: {fault}"),
+                outcome => return outcome,
+            }
+        }
+        self.probe_once().await
+    }
+
+    async fn probe_once(&self) -> Result<Abilities, Fault> {
         let (now, token) = (Timestamp::now().as_second(), crate::random_token()?);
         let probe = Probe { store: self, stem: format!("{}{SCRATCH}{now}-{}-", self.scratch_folder(), &token[..12]) };
         // Nothing is cut short, or it could leave a key behind after the clearing.
@@ -293,13 +305,7 @@ impl Probe<'_> {
         let mut litter = store.all_keys(&any_probe).await?;
         litter.retain(|object| is_litter(&object.key));
         all(litter.iter().map(|object| self.discard(&object.key)).collect()).await?;
-        if store
-            .pages(&folder, super::objects::Extent::ONE_LEVEL)
-            .await?
-            .prefixes
-            .iter()
-            .any(|p| p.starts_with(&self.stem))
-        {
+        if store.pages(&folder, Extent::ONE_LEVEL).await?.prefixes.iter().any(|p| p.starts_with(&self.stem)) {
             store.clear_hollow_folders(&folder).await?;
         }
         Ok(())

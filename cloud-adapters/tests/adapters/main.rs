@@ -1,0 +1,15 @@
+//! The adapters against real folders, a real SeaweedFS, and a mock store that misbehaves on demand.
+
+mod conformance;
+mod local_crashes;
+mod local_files;
+mod local_mounts;
+mod local_roots;
+mod local_watch;
+mod memory;
+mod mock;
+mod s3_faults;
+mod s3_keys;
+mod s3_stores;
+mod seaweedfs;
+mod support;
