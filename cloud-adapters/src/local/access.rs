@@ -27,7 +27,8 @@ pub fn with_run_bit(bits: u32, executable: Option<bool>) -> u32 {
 pub fn set_modified(file: &File, modified: Timestamp) -> Result<()> {
     let (seconds, nanos) = modified.parts();
     let last_modification = Timespec { tv_sec: seconds, tv_nsec: nanos.into() };
-    fs::futimens(file, &Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT }, last_modification })
+    // Some FUSE file systems silently do nothing unless both times are given.
+    fs::futimens(file, &Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW }, last_modification })
 }
 
 fn attribute(file: &File, name: impl rustix::path::Arg + Copy) -> Option<Vec<u8>> {

@@ -69,7 +69,7 @@ fn check_copyable(folder: &Folder) -> Result<(), Fault> {
     }
     for (name, _) in folder.entries().map_err(raced)? {
         let name = name.to_str().map_err(|_| refusal())?;
-        match folder.stat(name).map_err(raced)? {
+        match folder.at(name).stat().map_err(raced)? {
             stat if stat.is_folder() => check_copyable(&folder.child(name).map_err(raced)?)?,
             stat if stat.is_file() => {}
             _ => return Err(refusal()),

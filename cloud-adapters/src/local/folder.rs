@@ -11,7 +11,7 @@ use protocol::{Attributes, Fault, FaultKind, FileItem, FileKey, Item, Name, RelP
 use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, RawMode, RenameFlags};
 use rustix::io::{Errno, Result};
 
-use super::platform::{self, FileSystem};
+use super::platform::{self, FileSystem, Freshness};
 use super::raced;
 use super::stat::Stat;
 
@@ -47,14 +47,14 @@ impl Folder {
     pub fn open_root(path: &Path, has_run_bit: bool) -> Result<Folder> {
         let handle = fs::open(path, AS_FOLDER, Mode::empty())?;
         let volume = Volume { top: RelPath::ROOT, file_system: platform::file_system(&handle)?, has_run_bit };
-        let opened_as = platform::stat(&handle, "")?;
+        let opened_as = platform::stat(&handle, "", Freshness::Remembered)?;
         Ok(Folder { handle: Arc::new(handle.into()), path: RelPath::ROOT, volume: Arc::new(volume), opened_as })
     }
 
     pub fn child(&self, name: &str) -> Result<Folder> {
         let path = self.path.join(&Name::new(name).map_err(|_| Errno::INVAL)?);
         let handle = fs::openat(&self.handle, name, AS_FOLDER | OFlags::NOFOLLOW, Mode::empty())?;
-        let opened_as = platform::stat(&handle, "")?;
+        let opened_as = platform::stat(&handle, "", Freshness::Remembered)?;
         let volume = if (opened_as.device, opened_as.mount) == (self.opened_as.device, self.opened_as.mount) {
             self.volume.clone()
         } else {
@@ -100,13 +100,13 @@ impl Folder {
         Ok(self.entries()?.into_iter().filter_map(|(name, _)| name.into_string().ok()).collect())
     }
 
-    pub fn stat(&self, name: &str) -> Result<Stat> {
-        platform::stat(&self.handle, name).map(|stat| self.lasting(stat))
+    pub fn stat(&self, name: &str, freshness: Freshness) -> Result<Stat> {
+        platform::stat(&self.handle, name, freshness).map(|stat| self.lasting(stat))
     }
 
     /// For a file that was opened in this folder.
     pub fn stat_open(&self, file: &File) -> Result<Stat> {
-        platform::stat(file, "").map(|stat| self.lasting(stat))
+        platform::stat(file, "", Freshness::Current).map(|stat| self.lasting(stat))
     }
 
     fn lasting(&self, stat: Stat) -> Stat {
@@ -158,7 +158,7 @@ pub struct Place {
 
 impl Place {
     pub fn stat(&self) -> Result<Stat> {
-        self.folder.stat(&self.name)
+        self.folder.stat(&self.name, Freshness::Current)
     }
 
     pub fn find(&self) -> Result<Option<Stat>> {

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use super::folder::Folder;
 use super::marker::Entered;
+use super::platform::Freshness;
 use super::{Disk, failed};
 
 /// How often something that changes while it is being read is read again.
@@ -16,7 +17,9 @@ const ATTEMPTS: usize = 3;
 
 pub fn list(disk: &Disk, scope: &Scope, rules: &IgnoreRules) -> Result<Listing, Fault> {
     let Some(entered) = disk.enter()? else { return Ok(Listing::default()) };
-    let mut walk = Walk { rules, listing: Listing::default(), spelling: Spelling::new(&entered) };
+    // A scoped listing follows a hint or a lost race, and must not repeat what the kernel remembers from before.
+    let freshness = if scope.is_everything() { Freshness::Remembered } else { Freshness::Current };
+    let mut walk = Walk { rules, listing: Listing::default(), spelling: Spelling::new(&entered), freshness };
     if scope.is_everything() {
         let entries = steady_entries(&entered.root).map_err(failed)?;
         walk.visit_all(&entered.root, entries);
@@ -46,7 +49,7 @@ pub fn stat(disk: &Disk, path: &RelPath) -> Result<Option<Item>, Fault> {
     let mut spelling = Spelling::new(&entered);
     let mut find = || {
         let folder = above.steps().try_fold(entered.root.clone(), |folder, step| spelling.child(&folder, step))?;
-        let stat = folder.stat(name.as_str())?;
+        let stat = folder.stat(name.as_str(), Freshness::Current)?;
         Ok(if spelling.is_exact(&folder, name.as_str())? { folder.item(&stat) } else { None })
     };
     match find() {
@@ -89,7 +92,7 @@ fn steady_entries(folder: &Folder) -> Result<Vec<(CString, FileType)>, Errno> {
     let mut entries = folder.entries()?;
     for _ in 1..ATTEMPTS {
         // This also fails for a folder whose names can be read but not looked up.
-        let after = folder.stat(".")?.changed;
+        let after = folder.stat(".", Freshness::Remembered)?.changed;
         if std::mem::replace(&mut before, after) == after {
             break;
         }
@@ -104,6 +107,7 @@ struct Walk<'a> {
     rules: &'a IgnoreRules,
     listing: Listing,
     spelling: Spelling,
+    freshness: Freshness,
 }
 
 impl Walk<'_> {
@@ -119,7 +123,7 @@ impl Walk<'_> {
                 Ok(child) => folder = child,
                 Err(Errno::NOENT | Errno::NAMETOOLONG) => return None,
                 Err(errno) => {
-                    match folder.stat(name.as_str()) {
+                    match folder.stat(name.as_str(), self.freshness) {
                         Ok(stat) if stat.is_file() => {}
                         Ok(stat) if !stat.is_folder() => self.pass_over(path, stat.kind),
                         _ => self.unreadable(path, errno),
@@ -151,7 +155,7 @@ impl Walk<'_> {
     fn visit(&mut self, folder: &Folder, name: &Name) {
         let path = folder.path.join(name);
         for attempt in 1..=ATTEMPTS {
-            let stat = match folder.stat(name.as_str()) {
+            let stat = match folder.stat(name.as_str(), self.freshness) {
                 Ok(stat) => stat,
                 Err(Errno::NOENT | Errno::NAMETOOLONG) => return,
                 Err(errno) => return self.unreadable(path, errno),

@@ -14,6 +14,13 @@ pub struct FileSystem {
     pub remote: bool,
 }
 
+/// The kernel remembers for a while what a remote file system said of a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Freshness {
+    Remembered,
+    Current,
+}
+
 #[cfg(target_os = "linux")]
 mod system {
     use std::os::fd::{AsFd, AsRawFd};
@@ -22,15 +29,16 @@ mod system {
     use rustix::fs::{self, AtFlags, FileType, StatxFlags, StatxTimestamp};
     use rustix::io::{Errno, Result};
 
-    use super::FileSystem;
+    use super::{FileSystem, Freshness};
     use crate::local::stat::Stat;
 
     /// The attribute that holds a file's access list, and the one that holds what a folder hands down.
     pub const ACCESS_LISTS: Option<(&str, &str)> = Some(("system.posix_acl_access", "system.posix_acl_default"));
 
     /// An empty name stands for `at` itself. Links are not followed.
-    pub fn stat(at: impl AsFd, name: &str) -> Result<Stat> {
-        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
+    pub fn stat(at: impl AsFd, name: &str, freshness: Freshness) -> Result<Stat> {
+        let mut flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
+        flags.set(AtFlags::STATX_FORCE_SYNC, freshness == Freshness::Current);
         let found = fs::statx(at, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID)?;
         let has = |field: StatxFlags| found.stx_mask & field.bits() != 0;
         let time = |at: StatxTimestamp| Timestamp::from_parts(at.tv_sec, at.tv_nsec);
@@ -100,12 +108,12 @@ mod system {
     use rustix::fs::{self, AtFlags, FileType};
     use rustix::io::Result;
 
-    use super::FileSystem;
+    use super::{FileSystem, Freshness};
     use crate::local::stat::Stat;
 
     pub const ACCESS_LISTS: Option<(&str, &str)> = None;
 
-    pub fn stat(at: impl AsFd, name: &str) -> Result<Stat> {
+    pub fn stat(at: impl AsFd, name: &str, _freshness: Freshness) -> Result<Stat> {
         let found = if name.is_empty() { fs::fstat(at)? } else { fs::statat(at, name, AtFlags::SYMLINK_NOFOLLOW)? };
         let time = |seconds: i64, nanos: i64| Timestamp::from_parts(seconds, nanos as u32);
         Ok(Stat {

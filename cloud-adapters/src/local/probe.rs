@@ -98,8 +98,8 @@ fn try_out(trial: &Folder) -> Result<Abilities, Errno> {
         }
     }
     let names = NameRules {
-        ignores_case: trial.stat("PLAIN").is_ok(),
-        ignores_unicode_form: accented.create(0o600).is_ok() && trial.stat("cafe\u{301}").is_ok(),
+        ignores_case: trial.at("PLAIN").stat().is_ok(),
+        ignores_unicode_form: accented.create(0o600).is_ok() && trial.at("cafe\u{301}").stat().is_ok(),
         forbidden,
         windows_names: !(takes(trial, "dot.")? && takes(trial, "space ")? && takes(trial, "nul")?),
         name_bytes_max: longest_name(trial)?,

@@ -91,7 +91,7 @@ fn rename_to_free_name(from: &Place, to: &Place, names: &NameRules) -> Result<()
     }
 }
 
-/// Unlinking `from` could destroy a save that has just taken that name, so it is moved to a visible name and judged there.
+/// Unlinking `from` could destroy a save that has just taken that name, so it is moved on and judged there.
 fn retire_old_name(from: &Place, to: &Place, names: &NameRules) -> Result<(), Errno> {
     let passing = passing_place(from, names)?;
     from.rename_over(&passing)?;

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use protocol::{Attributes, Content, Fault, Held, Timestamp};
 use rustix::io::Errno;
@@ -93,8 +93,7 @@ fn fill(
     }
     let modified = match attributes.modified {
         Some(modified) => modified,
-        // A tick in the past, so that a save straight after ours gets another time.
-        None => Timestamp::from(SystemTime::now()) - folder.stat_open(&file).map_err(failed)?.tick(),
+        None => distinct_time(target, folder.stat_open(&file).map_err(failed)?.tick()),
     };
     // Some mounts let nobody set times. The listing then shows the time that the file has.
     access::set_modified(&file, modified).ok();
@@ -104,4 +103,13 @@ fn fill(
     }
     drop(file);
     slot.stat().map_err(failed)
+}
+
+/// About now, but not the time of the file being replaced, nor one that a save straight after ours could get.
+fn distinct_time(target: &Target, tick: Duration) -> Timestamp {
+    let recent = Timestamp::from(SystemTime::now()) - tick;
+    match &target.old {
+        Some((_, old)) if (recent - tick..=recent + tick).contains(&old.modified) => recent - tick * 2,
+        _ => recent,
+    }
 }

@@ -11,7 +11,7 @@ use super::guard::Guard;
 use super::location::KEY_BYTES_MAX;
 use super::lookup::Found;
 use super::probe::Abilities;
-use super::request::{condition, quoted};
+use super::request::{condition, source_condition};
 use super::upload::{SINGLE_REQUEST_BYTES_MAX, Upload};
 use super::{CONCURRENCY, Store, download, keys, metadata};
 use crate::{Body, Change};
@@ -213,18 +213,20 @@ impl Batch<'_> {
     /// Copies to a free key: on the server where that is safe, and otherwise through this process.
     async fn duplicate(&self, from: &str, to: &str, held: &Held) -> Result<Revision, Fault> {
         if self.abilities.copy && held.content.size <= SINGLE_REQUEST_BYTES_MAX {
-            let pinned = ("x-amz-copy-source-if-match", quoted(&held.revision));
+            let pinned = source_condition(&held.revision);
             return self
                 .store
                 .copy(to, vec![self.store.copy_source(from, None), pinned, condition(None)])
                 .await?
                 .revision();
         }
+        let found = self.store.head(from).await?.filter(|(object, _)| object.revision == held.revision);
+        let metadata = metadata::carried_over(&found.ok_or_else(Fault::lost_race)?.1);
         let (store, key, revision) = (self.store.clone(), from.to_owned(), held.revision.clone());
-        let read = move |range| download::start(store.clone(), key.clone(), revision.clone(), range);
-        let metadata = metadata::headers(to, read(Some(0..0)).await?.attributes);
-        let body =
-            Body::Streamed(Arc::new(move || stream::once(read(None)).map_ok(|got| got.bytes).try_flatten().boxed()));
+        let body = Body::Streamed(Arc::new(move || {
+            let download = download::start(store.clone(), key.clone(), revision.clone(), None);
+            stream::once(download).map_ok(|download| download.bytes).try_flatten().boxed()
+        }));
         Upload { guard: self.guard(to, None), content: held.content, body: &body, metadata }.run().await
     }
 }

@@ -14,17 +14,18 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::credentials::{Credentials, Keys};
 use super::failure::Failure;
+use super::progress::Progress;
 use super::request::{Answer, Pace, Request, header};
 use super::settings::{S3Settings, is_region};
 use super::sign::{self, Signable};
 use super::xml::Element;
-use crate::Body;
 
 const ATTEMPTS_MAX: u32 = 5;
 /// A new region, a corrected clock and fresh keys may each be needed once.
 const ADJUSTMENTS_MAX: u32 = 3;
 const CONNECT_PATIENCE: Duration = Duration::from_secs(4);
-/// An upload slower than this counts as stalled.
+/// What may still be on its way after the socket has taken the last byte, and the slowest pace at which it may go.
+const UNSENT_BYTES_MAX: u64 = 1 << 20;
 const UPLOAD_BYTES_PER_SECOND_MIN: u64 = 8 * 1024;
 const DOCUMENT_BYTES_MAX: usize = 16 << 20;
 const ERROR_BYTES_MAX: usize = 64 * 1024;
@@ -135,7 +136,7 @@ impl Client {
     }
 
     fn patience(&self, request: &Request) -> Duration {
-        let size = request.payload.as_ref().map_or(0, |payload| payload.size);
+        let size = request.payload.as_ref().map_or(0, |payload| payload.size.min(UNSENT_BYTES_MAX));
         match request.pace {
             Pace::Greeting => self.settings.patience / 4,
             Pace::Usual => self.settings.patience + Duration::from_secs(size / UPLOAD_BYTES_PER_SECOND_MIN),
@@ -163,15 +164,17 @@ impl Client {
         }
         let keys = self.credentials.keys().await.map_err(|message| not_sent(FaultKind::Misconfigured, message))?;
         let learnt = self.learnt.lock().clone();
-        let signed = self.sign(request, &keys, &learnt).ok_or_else(|| {
+        let progress = Progress::default();
+        let body = request.payload.as_ref().map(|payload| progress.track(payload));
+        let signed = self.sign(request, body, &keys, &learnt).ok_or_else(|| {
             not_sent(FaultKind::Misconfigured, "the keys or the endpoint hold characters that HTTP forbids".into())
         })?;
         let patience = self.patience(request);
-        let mut response = match timeout(patience, self.http.execute(signed)).await {
-            Ok(Ok(response)) => response,
-            Ok(Err(error)) if error.is_connect() => return Err(Setback::NotSent(self.cannot_connect(&error))),
-            Ok(Err(error)) => return Err(Setback::Failed(broken(&error))),
-            Err(_) => return Err(Setback::Failed(self.silent())),
+        let mut response = match progress.unless_stalled(patience, self.http.execute(signed)).await {
+            Some(Ok(response)) => response,
+            Some(Err(error)) if error.is_connect() => return Err(Setback::NotSent(self.cannot_connect(&error))),
+            Some(Err(error)) => return Err(Setback::Failed(broken(&error))),
+            None => return Err(Setback::Failed(self.silent())),
         };
         let (status, headers) = (response.status(), response.headers().clone());
         if status.is_success() && request.answer == Answer::Stream {
@@ -240,7 +243,13 @@ impl Client {
         true
     }
 
-    fn sign(&self, request: &Request, keys: &Keys, learnt: &Learnt) -> Option<reqwest::Request> {
+    fn sign(
+        &self,
+        request: &Request,
+        body: Option<reqwest::Body>,
+        keys: &Keys,
+        learnt: &Learnt,
+    ) -> Option<reqwest::Request> {
         let query = sign::encode_query(&request.query);
         let mut url = self.settings.bucket_url(&self.bucket, &learnt.region);
         if !request.key.is_empty() {
@@ -254,7 +263,8 @@ impl Client {
         // The signed Content-MD5 stands for the bytes, which saves a second pass over them.
         let payload_hash =
             request.payload.as_ref().map_or_else(|| sign::sha256_hex(b""), |_| "UNSIGNED-PAYLOAD".into());
-        let mut headers: BTreeMap<&str, String> = request.headers.iter().cloned().collect();
+        let mut headers: BTreeMap<&str, String> =
+            request.headers.iter().map(|(name, value)| (name.as_str(), value.clone())).collect();
         headers.extend([
             ("host", url.authority().to_owned()),
             ("x-amz-date", time.clone()),
@@ -279,11 +289,7 @@ impl Client {
         }
         let builder = self.http.request(request.method.clone(), url);
         let builder = headers.into_iter().fold(builder, |builder, (name, value)| builder.header(name, value));
-        match request.payload.as_ref().map(|payload| &payload.body) {
-            None => builder.build().ok(),
-            Some(Body::Whole(bytes)) => builder.body(bytes.clone()).build().ok(),
-            Some(body) => builder.body(reqwest::Body::wrap_stream(body.stream())).build().ok(),
-        }
+        body.into_iter().fold(builder, reqwest::RequestBuilder::body).build().ok()
     }
 
     fn cannot_connect(&self, error: &reqwest::Error) -> Failure {

@@ -50,8 +50,9 @@ impl Reader {
         if self.rest.is_empty() {
             return self.measure().await;
         }
-        let range = (self.rest != (0..u64::MAX))
-            .then(|| ("range", format!("bytes={}-{}", self.rest.start, (self.rest.end - 1).min(i64::MAX as u64 - 1))));
+        let range = (self.rest != (0..u64::MAX)).then(|| {
+            ("range".to_owned(), format!("bytes={}-{}", self.rest.start, (self.rest.end - 1).min(i64::MAX as u64 - 1)))
+        });
         let request = Request::new(Method::GET, &self.key).headers([request::condition(Some(&self.revision))]);
         let reply = match self.store.client.send(&request.headers(range).answer(Answer::Stream)).await {
             Err(failure) if failure.status == 416 => return self.measure().await,

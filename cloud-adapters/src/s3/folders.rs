@@ -12,7 +12,7 @@ const HOLLOW_FOLDERS_MAX: usize = 1000;
 impl Store {
     /// It takes no condition, since SeaweedFS fails one for any folder that it implies. No file may have the name.
     pub(super) async fn put_marker(&self, marker: &str) -> Result<(), Fault> {
-        let media_type = ("content-type", "application/x-directory".to_owned());
+        let media_type = ("content-type".to_owned(), "application/x-directory".to_owned());
         self.put(marker, Payload::of(Bytes::new()), vec![media_type]).await?;
         Ok(())
     }

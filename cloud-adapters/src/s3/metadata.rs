@@ -13,7 +13,17 @@ const REGULAR_FILE: u32 = 0o100_000;
 pub fn headers(key: &str, attributes: Attributes) -> Vec<Header> {
     let mode = attributes.executable.map(|executable| (MODE, if executable { "100755" } else { "100644" }.to_owned()));
     let mtime = attributes.modified.map(|modified| (MTIME, format_seconds(modified)));
-    [("content-type", media_type(key).to_owned())].into_iter().chain(mode).chain(mtime).collect()
+    let all = [("content-type", media_type(key).to_owned())].into_iter().chain(mode).chain(mtime);
+    all.map(|(name, value)| (name.to_owned(), value)).collect()
+}
+
+/// What a copy on the server would have kept of an object's headers.
+pub fn carried_over(headers: &HeaderMap) -> Vec<Header> {
+    const DESCRIPTIVE: [&str; 5] =
+        ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type"];
+    let names = headers.keys().map(|name| name.as_str());
+    let kept = names.filter(|name| name.starts_with("x-amz-meta-") || DESCRIPTIVE.contains(name));
+    kept.filter_map(|name| Some((name.to_owned(), header(headers, name)?.to_owned()))).collect()
 }
 
 pub fn attributes(headers: &HeaderMap) -> Attributes {

@@ -17,6 +17,7 @@ mod metadata;
 mod objects;
 mod probe;
 mod profile;
+mod progress;
 mod request;
 mod settings;
 mod sign;

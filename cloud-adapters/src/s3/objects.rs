@@ -180,7 +180,7 @@ impl Store {
     pub(super) fn copy_source(&self, key: &str, version: Option<&str>) -> Header {
         let version = version.map(|id| format!("?{}", sign::encode_query(&[("versionId", id.to_owned())])));
         let key = sign::encode_path(key);
-        ("x-amz-copy-source", format!("/{}/{key}{}", self.client.bucket, version.unwrap_or_default()))
+        ("x-amz-copy-source".into(), format!("/{}/{key}{}", self.client.bucket, version.unwrap_or_default()))
     }
 
     pub(super) async fn copy(&self, to: &str, headers: Vec<Header>) -> Result<Written, Failure> {

@@ -12,7 +12,7 @@ use super::Store;
 use super::failure::Failure;
 use super::lookup::all;
 use super::objects::{Extent, Written};
-use super::request::{Answer, Header, Payload, Request, condition, quoted};
+use super::request::{Answer, Header, Payload, Request, condition, header, source_condition};
 use super::upload::{FILE_BYTES_MAX, Multipart, SINGLE_REQUEST_BYTES_MAX};
 
 const PROBE_ATTEMPTS: usize = 3;
@@ -32,8 +32,8 @@ pub struct Abilities {
     pub copy: bool,
     pub keeps_versions: bool,
     pub names: NameRules,
-    /// SeaweedFS keeps its own records in folders with certain names, and lists no such folder.
-    hides_record_folders: bool,
+    /// It keeps its own records in folders with certain names, and lists no such folder.
+    is_seaweedfs: bool,
 }
 
 impl Abilities {
@@ -46,17 +46,22 @@ impl Abilities {
             copy: true,
             keeps_versions: false,
             names: NameRules::ANYTHING,
-            hides_record_folders: false,
+            is_seaweedfs: false,
         }
     }
 
     pub fn hides(&self, folder_name: &str) -> bool {
-        self.hides_record_folders && (folder_name == ".uploads" || folder_name.ends_with(".versions"))
+        self.is_seaweedfs && (folder_name == ".uploads" || folder_name.ends_with(".versions"))
     }
 
-    /// Where only a single put is safe, a file must fit in one.
+    /// Whether only a single put can write a large file safely.
+    pub fn needs_single_puts(&self) -> bool {
+        self.put && !self.commit && !self.keeps_versions
+    }
+
+    /// SeaweedFS sets no limit on a single put.
     pub fn file_bytes_max(&self) -> u64 {
-        if self.put && !self.commit && !self.keeps_versions { SINGLE_REQUEST_BYTES_MAX } else { FILE_BYTES_MAX }
+        if self.needs_single_puts() && !self.is_seaweedfs { SINGLE_REQUEST_BYTES_MAX } else { FILE_BYTES_MAX }
     }
 
     pub fn capabilities(&self) -> Capabilities {
@@ -149,16 +154,18 @@ impl Store {
         );
         let cleared = probe.clear(now, keeps_versions == Ok(true)).await;
         let honoured = honoured.into_iter().collect::<Result<Vec<_>, _>>().map_err(explain_refusal)?;
-        let (names, hides_record_folders) = names.map_err(explain_refusal)?;
+        let (names, is_seaweedfs) = names.map_err(explain_refusal)?;
         cleared.map_err(explain_refusal)?;
         Ok(Abilities {
             put: honoured[0],
-            commit: honoured[1],
+            // A probe shows support, not atomicity. SeaweedFS judges the condition of a commit or a copy some time
+            // before it writes, and overwrites a plain put that comes in between.
+            commit: honoured[1] && !is_seaweedfs,
             delete: honoured[2],
-            copy: honoured[3],
+            copy: honoured[3] && !is_seaweedfs,
             keeps_versions: keeps_versions?,
             names,
-            hides_record_folders,
+            is_seaweedfs,
         })
     }
 
@@ -226,10 +233,8 @@ impl Probe<'_> {
             Operation::Copy => {
                 let source = key("source");
                 let right = self.seed(&source, NEW).await?;
-                let from = |revision| {
-                    let pinned = ("x-amz-copy-source-if-match", quoted(revision));
-                    vec![self.store.copy_source(&source, None), pinned, condition(None)]
-                };
+                let from =
+                    |revision| vec![self.store.copy_source(&source, None), source_condition(revision), condition(None)];
                 fails(&taken, from(&right)).await?
                     && self.size(&taken).await? == Some(OLD.len())
                     && fails(&free, from(&wrong)).await?
@@ -260,7 +265,7 @@ impl Probe<'_> {
         outcome
     }
 
-    /// The store's name rules, and whether it hides record folders.
+    /// The store's name rules, and whether it is SeaweedFS, whose name a proxy in front of it may hide.
     async fn names(&self) -> Result<(NameRules, bool), Fault> {
         let stem = format!("{}name-", self.stem);
         let key = |name: &str| format!("{stem}{name}");
@@ -282,7 +287,8 @@ impl Probe<'_> {
             windows_names: false,
             name_bytes_max: if is_listed(&long) { NameRules::ANYTHING.name_bytes_max } else { 255 },
         };
-        Ok((names, !is_listed(&record)))
+        let server = self.store.head(&accented).await?.map(|(_, headers)| headers).unwrap_or_default();
+        Ok((names, !is_listed(&record) || header(&server, "server").is_some_and(|name| name.starts_with("SeaweedFS"))))
     }
 
     /// Removes this probe's keys, and any that a killed one left.

@@ -9,7 +9,8 @@ use reqwest::header::HeaderMap;
 
 use crate::Body;
 
-pub type Header = (&'static str, String);
+/// With a lower-case name.
+pub type Header = (String, String);
 
 /// Bytes to send, with the checksum that makes the store refuse any others.
 #[derive(Clone)]
@@ -107,7 +108,12 @@ pub fn quoted(revision: &Revision) -> String {
 
 /// The header that makes a request depend on the key holding this revision, or nothing.
 pub fn condition(expected: Option<&Revision>) -> Header {
-    expected.map_or(("if-none-match", "*".into()), |revision| ("if-match", quoted(revision)))
+    expected.map_or(("if-none-match".into(), "*".into()), |revision| ("if-match".into(), quoted(revision)))
+}
+
+/// The same for the source of a copy.
+pub fn source_condition(revision: &Revision) -> Header {
+    ("x-amz-copy-source-if-match".into(), quoted(revision))
 }
 
 pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {

@@ -28,6 +28,10 @@ pub fn sha256_hex(bytes: &[u8]) -> String {
     hex(digest::digest(&digest::SHA256, bytes).as_ref())
 }
 
+fn squeezed(value: &str) -> String {
+    value.split_ascii_whitespace().collect::<Vec<_>>().join(" ")
+}
+
 pub struct Signable<'a> {
     pub method: &'a str,
     pub encoded_path: &'a str,
@@ -43,7 +47,7 @@ pub struct Signable<'a> {
 impl Signable<'_> {
     pub fn authorization(&self, keys: &Keys) -> String {
         let names = self.headers.keys().copied().collect::<Vec<_>>().join(";");
-        let lines: String = self.headers.iter().map(|(name, value)| format!("{name}:{}\n", value.trim())).collect();
+        let lines: String = self.headers.iter().map(|(name, value)| format!("{name}:{}\n", squeezed(value))).collect();
         let request =
             [self.method, self.encoded_path, self.encoded_query, &lines, &names, self.payload_hash].join("\n");
         let scope = [self.time.split('T').next().unwrap_or_default(), self.region, "s3", "aws4_request"];

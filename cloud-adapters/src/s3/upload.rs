@@ -101,11 +101,7 @@ impl Upload<'_> {
         }
         // The condition is judged only after the last byte, which is a long way to go for a race already lost.
         self.guard.check().await?;
-        if abilities.put && !abilities.commit && self.content.size <= SINGLE_REQUEST_BYTES_MAX {
-            self.put_in_two_passes().await
-        } else {
-            self.put_in_parts().await
-        }
+        if abilities.needs_single_puts() { self.put_in_two_passes().await } else { self.put_in_parts().await }
     }
 
     async fn put(&self, payload: Payload) -> Result<Revision, Fault> {

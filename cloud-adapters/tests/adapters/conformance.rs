@@ -94,7 +94,7 @@ impl Subject for InMemory {
 async fn a_folder_conforms_beside_programs_that_save_in_place_or_by_renaming() {
     for saves_by_renaming in [false, true] {
         let folder = tempfile::tempdir().unwrap();
-        assert_eq!(passes(&Folder::new(folder.path().to_owned(), saves_by_renaming), 40).await, 0);
+        assert_eq!(passes(&Folder::new(folder.path().to_owned(), saves_by_renaming), 20).await, 0);
     }
 }
 

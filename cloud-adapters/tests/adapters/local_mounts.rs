@@ -1,4 +1,4 @@
-//! Other file systems inside a root, and full ones. Each test runs again in a mount namespace of its own.
+//! Other file systems, and exhausted limits. Each test runs again in user and mount namespaces of its own.
 
 use std::fs;
 use std::path::Path;
@@ -92,5 +92,17 @@ async fn ramfs_conforms() {
         let folder = tempfile::tempdir().unwrap();
         let _mount = Mount::new(folder.path(), &["-t", "ramfs"]);
         assert_eq!(passes(&Folder::new(folder.path().to_owned(), false), 40).await, 0);
+    }
+}
+
+#[tokio::test]
+async fn running_out_of_watches_names_the_remedy() {
+    if has_own_mounts() {
+        // This limit belongs to the test's own user namespace.
+        fs::write("/proc/sys/user/max_inotify_watches", "8").unwrap();
+        let site = Site::new().await;
+        (0..20).for_each(|number| site.save(&format!("{number}/a"), "1"));
+        let fault = site.disk.watch(std::sync::Arc::new(drop)).await.unwrap_err();
+        assert!(fault.message.contains("sysctl fs.inotify.max_user_watches="), "{fault}");
     }
 }

@@ -2,7 +2,7 @@
 
 use cloud_adapters::Adapter;
 use cloud_adapters::s3::S3Bucket;
-use protocol::{FaultKind, Open};
+use protocol::{Attributes, FaultKind, Open, Timestamp};
 
 use crate::conformance::{Prefix, passes};
 use crate::mock::{Bucket, Mock, Request, Response, Support, Trick, location};
@@ -92,6 +92,38 @@ async fn a_last_moment_save_wins_whichever_way_the_write_goes() {
         adapter.must(write("a", None, &noise(TWO_PARTS))).await;
         assert!(adapter.bytes("a").await.unwrap() == noise(TWO_PARTS));
     }
+}
+
+#[tokio::test]
+async fn a_move_sends_no_content_where_the_store_can_copy() {
+    let (mock, adapter) = Mock::joined(Bucket::default()).await;
+    mock.bucket().save("p/a", "1");
+    let held = adapter.held("a").await;
+    mock.play(|request, _| match request.is_download() || !request.body.is_empty() {
+        true => Trick::Answer(Response::error(403, "AccessDenied")),
+        false => Trick::None,
+    });
+    adapter.must(move_file("a", "b", &held)).await;
+    assert_eq!(mock.bucket().keys(), ["p/", "p/b"]);
+}
+
+#[tokio::test]
+async fn seaweedfs_is_trusted_with_no_commit_and_no_copy() {
+    let mock = Mock::start(Bucket::default());
+    mock.play(|request, bucket| {
+        let is_racy = request.is_commit() || request.headers.contains_key("x-amz-copy-source");
+        Trick::Answer(match is_racy && !request.key.contains(".cloudweave") {
+            true => Response::error(403, "AccessDenied"),
+            false => bucket.answer(request).with("server", "SeaweedFS 4.48"),
+        })
+    });
+    let adapter = S3Bucket::new(location(), mock.settings()).unwrap();
+    assert_eq!(adapter.open(Open::Join).await.unwrap().capabilities.hazard, None);
+    let attributes = Attributes { modified: Some(Timestamp(5)), executable: Some(true) };
+    adapter.must(write_with("a", None, &noise(TWO_PARTS), attributes)).await;
+    adapter.must(move_file("a", "b", &adapter.held("a").await)).await;
+    let moved = adapter.read(&path("b"), &adapter.file("b").await.revision, None).await.unwrap();
+    assert_eq!(moved.attributes, attributes);
 }
 
 #[tokio::test]

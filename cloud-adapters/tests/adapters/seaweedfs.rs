@@ -55,6 +55,7 @@ async fn seaweedfs_behaves_as_the_adapter_expects() {
     a_file_takes_the_name_of_a_folder_that_was_emptied_outside(&server).await;
     attributes_pass_between_us_and_rclone(&server).await;
     a_listing_of_several_pages_misses_nothing(&server).await;
+    a_bucket_that_keeps_versions_takes_uploads_in_parts(&server).await;
 
     let adapter = joined(&server, "namesakes").await;
     adapter.send_plainly("PUT", "p/data", "", b"hello").await.unwrap();
@@ -125,4 +126,17 @@ async fn a_listing_of_several_pages_misses_nothing(server: &S3Server) {
     let mut listed = adapter.listing(&[""]).await.unwrap().items;
     [&mut made, &mut listed].into_iter().for_each(|items| items.sort_by(|a, b| a.0.cmp(&b.0)));
     assert!(listed.len() > 1000 && listed == made, "{} listed of {}", listed.len(), made.len());
+}
+
+async fn a_bucket_that_keeps_versions_takes_uploads_in_parts(server: &S3Server) {
+    let adapter = joined(server, "versions").await;
+    let enabled = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+    adapter.send_plainly("PUT", "", "versioning", enabled).await.unwrap();
+    adapter.open(Open::Join).await.unwrap();
+    adapter.must(write("a", None, b"small")).await;
+    let bytes = noise(crate::s3_stores::TWO_PARTS);
+    let item = adapter.must(write("a", Some(&adapter.held("a").await), &bytes)).await.unwrap();
+    assert!(item.file().unwrap().revision.0.ends_with("-2"), "{item:?}");
+    assert_eq!(adapter.listing(&[""]).await.unwrap().items, [(path("a"), item)]);
+    assert!(adapter.bytes("a").await.unwrap() == bytes);
 }
