@@ -13,6 +13,8 @@ pub const CHUNK_BYTES_MAX: usize = 128 * 1024;
 
 /// FastCDC hashes two bytes a step and cuts before the one that matched, so a cut depends on two bytes past it.
 const LOOKAHEAD_BYTES: usize = 2;
+/// The rolling hash depends on no more than this many bytes.
+const HASH_WINDOW_BYTES: usize = 64;
 /// Old chunks are looked up by this many of their first bytes.
 const OPENING_BYTES: usize = 64;
 /// Bounds the comparisons in files where many chunks open alike.
@@ -76,10 +78,30 @@ impl<'a> OldChunks<'a> {
         if let Some((index, (len, _))) = candidates.clone().find(|&(_, (len, old))| cut_alike(len, old)) {
             return Piece { len, same_as: Some(index) };
         }
-        let len = first_chunk_len(rest);
+        let unchanged = |(_, (len, old))| common_prefix_len(prefix(old, len), rest);
+        let len = first_chunk_len_after(rest, candidates.clone().map(unchanged).max().unwrap_or(0));
         let same = candidates.find(|&(_, (old_len, old))| old_len == len && old[..len] == rest[..len]);
         Piece { len, same_as: same.map(|(index, _)| index) }
     }
+}
+
+/// [`first_chunk_len`] for data that starts with `unchanged` bytes of an old chunk, which are known to hold no cut.
+fn first_chunk_len_after(data: &[u8], unchanged: usize) -> usize {
+    let start = unchanged.saturating_sub(HASH_WINDOW_BYTES + LOOKAHEAD_BYTES) & !1;
+    if start > CHUNK_BYTES_MIN {
+        let len = FastCDC::new(data, start, CHUNK_BYTES_AVERAGE, CHUNK_BYTES_MAX).cut(0, data.len()).1;
+        // Until its window is full, the hash differs from that of a whole scan, and may match by chance.
+        if len >= start + HASH_WINDOW_BYTES {
+            return len;
+        }
+    }
+    first_chunk_len(data)
+}
+
+/// Rounded down to whole blocks, which compare far faster than single bytes.
+fn common_prefix_len(a: &[u8], b: &[u8]) -> usize {
+    const BLOCK_BYTES: usize = 512;
+    a.chunks_exact(BLOCK_BYTES).zip(b.chunks_exact(BLOCK_BYTES)).take_while(|(a, b)| a == b).count() * BLOCK_BYTES
 }
 
 fn prefix(bytes: &[u8], len: usize) -> &[u8] {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::json_syntax::{Container, Item, duplicate_keys, is_scalar, significant, split_document};
+use super::json_syntax::{Container, Item, duplicate_keys, significant, split_document};
 use super::records::{Origins, Record, Slot, all_distinct, line_up, trace};
 use super::{Outcome, merge_layout, merge_sentence, sole_change};
 use crate::content::diff::{Budget, hash, hash_all};
@@ -52,7 +52,7 @@ impl Merger<'_> {
             Some(value) => Some(Cow::Borrowed(value)),
             None if opens('"') && same_kind => {
                 let merged = merge_sentence(base, sides, self.budget);
-                merged.filter(|merged| is_scalar(merged)).map(Cow::Owned)
+                merged.filter(|merged| serde_json::from_str::<String>(merged).is_ok()).map(Cow::Owned)
             }
             None => None,
         };

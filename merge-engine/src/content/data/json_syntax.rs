@@ -216,7 +216,10 @@ fn comment_len(text: &str) -> Option<usize> {
     }
 }
 
-/// Python writes the three words that are not JSON, and reads them back.
-pub fn is_scalar(token: &str) -> bool {
+/// Escapes are not checked, since strings are copied whole. Python writes the three words that are not JSON.
+fn is_scalar(token: &str) -> bool {
+    if token.starts_with('"') {
+        return !token.contains('\n');
+    }
     serde_json::from_str::<serde::de::IgnoredAny>(token).is_ok() || matches!(token, "NaN" | "Infinity" | "-Infinity")
 }

@@ -68,10 +68,10 @@ fn merge_as_text(format: Format, base: &str, sides: [&str; 2], budget: &Budget) 
     if found == Some(0) {
         return outcome;
     }
-    // Files are held to the standard that they met before: a template never parsed, and its merge need not either.
+    // A merge need only be as sound as its inputs. Much YAML is a template, or a dialect that strict parsers refuse.
     let allowed = match sides.map(|side| defects(format, side)) {
         [Some(first), Some(second)] => first.max(second),
-        _ if defects(format, base).is_none() => return outcome,
+        _ if format == Format::Yaml || defects(format, base).is_none() => return outcome,
         [Some(first), None] => first,
         [None, _] if found.is_some() => return outcome,
         [None, _] => return Outcome { disputed: true, ..outcome },

@@ -13,6 +13,7 @@ use self::shelf::Shelf;
 pub use self::syntax::find_marks;
 use super::Reason;
 use super::diff::Budget;
+use super::text::tokens::same_tokens;
 use super::text::{self, Part, Style, Variant};
 
 /// Nobody could work through more marked text than this; two whole files serve them better.
@@ -34,11 +35,7 @@ pub fn merge_prose(base: &str, sides: &[&str], labels: &[(usize, &str)], budget:
             Part::Agreed(text) => merged.push_str(&shelf.reveal(&text)),
             Part::Conflict { base, mut variants } => {
                 variants.sort_by_key(|variant| labels[variant.side].0);
-                let proposals = proposals(base, &variants, labels, &shelf);
-                match &proposals[..] {
-                    [only] => merged.push_str(&only.text),
-                    _ => merged.push_str(&render(&base.replace(|c| shelf.is_stand_in(c), ""), &proposals, budget)),
-                }
+                merged.push_str(&mark_conflict(base, &variants, labels, &shelf, budget));
             }
         }
     }
@@ -55,20 +52,44 @@ fn conflict_bytes(part: &Part<'_>) -> usize {
     }
 }
 
+fn mark_conflict(
+    base: &str,
+    variants: &[Variant],
+    labels: &[(usize, &str)],
+    shelf: &Shelf<'_>,
+    budget: &Budget,
+) -> String {
+    let all = proposals(base, variants, labels, shelf);
+    let plain_base = base.replace(|character| shelf.is_stand_in(character), "");
+    // Marks that already say all there is to say stay as they are.
+    let says_all = |variant: &&Variant| {
+        plain_base == base && proposals(base, std::slice::from_ref(variant), labels, shelf).len() == all.len()
+    };
+    match (&all[..], variants.iter().find(says_all)) {
+        (_, Some(marked)) if all.len() > 1 => shelf.reveal(&marked.text).into_owned(),
+        ([only], _) => only.text.clone(),
+        _ => render(&plain_base, &all, budget),
+    }
+}
+
 /// The distinct texts in dispute. A variant that holds marks is opened up into what each of their authors wanted.
 fn proposals(base: &str, variants: &[Variant], labels: &[(usize, &str)], shelf: &Shelf<'_>) -> Vec<Proposal> {
     let someone_settled = variants.iter().any(|variant| !variant.text.contains(|c| shelf.is_stand_in(c)));
     let settled: HashSet<char> = base.chars().filter(|&c| someone_settled && shelf.is_stand_in(c)).collect();
     let mut proposals: Vec<Proposal> = Vec::new();
-    let mut propose = |author: &str, text: String| match proposals.iter_mut().find(|other| other.text == text) {
-        Some(same) => {
-            for name in author.split('+') {
-                if !same.author.split('+').any(|known| known == name) {
-                    same.author = format!("{}+{name}", same.author);
-                }
+    // Marks keep an author's words but not always their spacing, so what comes out of them is compared by words.
+    let any_marked = variants.iter().any(|variant| variant.text.contains(|c| shelf.is_stand_in(c)));
+    let mut propose = |author: &str, text: String| {
+        let is_same = |other: &&mut Proposal| other.text == text || (any_marked && same_tokens(&other.text, &text));
+        let Some(same) = proposals.iter_mut().find(is_same) else {
+            return proposals.push(Proposal { author: author.to_owned(), text });
+        };
+        for name in author.split('+') {
+            if !same.author.split('+').any(|known| known == name) {
+                same.author = format!("{}+{name}", same.author);
             }
         }
-        None => proposals.push(Proposal { author: author.to_owned(), text }),
+        same.text = text.min(std::mem::take(&mut same.text));
     };
     for variant in variants {
         let text = variant.text.replace(|c| settled.contains(&c), "");

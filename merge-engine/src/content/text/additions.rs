@@ -18,7 +18,7 @@ const STEPS_PER_BYTE: usize = 20;
 /// All of these different blocks of lines as one, in an order that depends only on their text.
 pub(super) fn combine(blocks: &[&str], at: usize, context: Context<'_, '_>) -> Option<String> {
     let mut blocks = blocks.to_vec();
-    blocks.sort_unstable_by_key(|block| order(block));
+    blocks.sort_by_cached_key(|block| order(block));
     let mut combined = String::new();
     for block in blocks {
         combined = if combined.is_empty() { block.to_owned() } else { combine_two(&combined, block, at, context)? };
@@ -27,8 +27,10 @@ pub(super) fn combine(blocks: &[&str], at: usize, context: Context<'_, '_>) -> O
 }
 
 /// What continues the lines above comes first: a block that opens with no blank line, and the deeper of two.
-fn order(block: &str) -> (bool, Reverse<usize>, &str) {
-    (block.lines().next().is_none_or(is_blank), Reverse(filled_lines(block).next().map_or(0, indent)), block)
+/// After that the order is alphabetical, which keeps a sorted list sorted.
+fn order(block: &str) -> (bool, Reverse<usize>, String, &str) {
+    let opening = filled_lines(block).next().unwrap_or("");
+    (block.lines().next().is_none_or(is_blank), Reverse(indent(opening)), start_of(opening).to_lowercase(), block)
 }
 
 fn combine_two(a: &str, b: &str, at: usize, context: Context<'_, '_>) -> Option<String> {
@@ -42,7 +44,7 @@ fn combine_two(a: &str, b: &str, at: usize, context: Context<'_, '_>) -> Option<
     }
     let usual = Usual::around(at, a.len() + b.len(), context)?;
     if !usual.share_a_line(a, b) {
-        return (!usual.are_variants(a, b, context.style)).then(|| [a, b].concat());
+        return (!usual.are_variants(a, b, context.style)).then(|| [a, separator(a, b, at, context), b].concat());
     }
     // Lines of a flat list can be kept once each. With nesting, they are two bodies for one heading.
     let mut depths = filled_lines(a).chain(filled_lines(b)).map(indent);
@@ -63,6 +65,19 @@ fn combine_two(a: &str, b: &str, at: usize, context: Context<'_, '_>) -> Option<
         done = hunk.old.end;
     }
     Some(combined + &a[done..])
+}
+
+/// A blank line, if each block was written as a paragraph of its own and they would otherwise run together.
+fn separator(a: &str, b: &str, at: usize, context: Context<'_, '_>) -> &'static str {
+    let (above, below) = context.base.split_at(at);
+    let run_together = !a.ends_with("\n\n") && !b.starts_with('\n');
+    let stood_alone = above.ends_with("\n\n") && (below.is_empty() || below.starts_with('\n'));
+    let is_passage = |block: &str| filled_lines(block).nth(1).is_some();
+    if context.style == Style::Prose && run_together && stood_alone && is_passage(a) && is_passage(b) {
+        "\n"
+    } else {
+        ""
+    }
 }
 
 /// Whether two texts, written side by side at `at`, say partly the same, so that keeping both would say it twice.
@@ -97,15 +112,21 @@ impl<'a> Usual<'a> {
         for term in filled_lines(text).flat_map(terms) {
             *lines_with.entry(term).or_default() += 1;
         }
+        let recurring = lines_with.into_iter().filter(|&(_, lines)| lines > 1).map(|(term, _)| term);
+        let labels: HashSet<&str> = filled_lines(text).filter_map(label).collect();
         Some(Self {
             lines: filled_lines(text).map(str::trim).collect(),
-            terms: lines_with.into_iter().filter(|&(_, lines)| lines > 1).map(|(term, _)| term).collect(),
-            labels: filled_lines(text).filter_map(label).collect(),
+            terms: recurring.chain(labels.iter().flat_map(|label| terms(label))).collect(),
+            labels,
         })
     }
 
     fn telling_terms(&self, text: &str) -> Vec<u64> {
-        terms(text).into_iter().filter(|term| !self.terms.contains(term)).collect()
+        let new_lines = filled_lines(text).filter(|line| !self.lines.contains(line.trim()));
+        let mut telling: Vec<u64> = new_lines.flat_map(terms).filter(|term| !self.terms.contains(term)).collect();
+        telling.sort_unstable();
+        telling.dedup();
+        telling
     }
 
     fn share_a_line(&self, a: &str, b: &str) -> bool {

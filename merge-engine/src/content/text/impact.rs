@@ -1,7 +1,9 @@
 //! Decides which edits of different sides have overlapping impact regions, and so must be judged together.
 
+use std::ops::Range;
+
 use super::additions::are_related;
-use super::lines::{filled_lines, indent, is_line_start};
+use super::lines::{filled_lines, has_all_lines, indent, is_line_start};
 use super::tokens::{is_blank, is_space, is_unspaced};
 use super::{Context, Edit, Style};
 
@@ -11,7 +13,9 @@ pub(super) fn clusters<'e, 'a>(edits: &'e [Edit<'a>], context: Context<'_, '_>) 
     let mut latest_of_each_side: Vec<usize> = Vec::new();
     let mut end = 0;
     for (index, edit) in edits.iter().enumerate() {
-        let others = latest_of_each_side.iter().copied().filter(|&other| edits[other].side != edit.side);
+        // The edit before last counts too: the last may be this very edit, made by the other side as well.
+        let earlier = latest_of_each_side.iter().copied().chain(index.checked_sub(2));
+        let others = earlier.filter(|&other| edits[other].side != edit.side);
         match others.filter(|&other| interfere(&edits[other], edit, context)).min() {
             Some(other) => starts.truncate(starts.partition_point(|&start| start <= other)),
             None if edit.old.start < end => {}
@@ -25,9 +29,46 @@ pub(super) fn clusters<'e, 'a>(edits: &'e [Edit<'a>], context: Context<'_, '_>) 
     starts.iter().zip(ends).map(|(&start, end)| &edits[start..end]).collect()
 }
 
+/// Deletions of neighbouring words may both claim the space between them. The first then takes the space before it.
+pub(super) fn part_deletions(edits: &mut [Edit<'_>], base: &str) {
+    for index in 1..edits.len() {
+        let (first, second) = (&edits[index - 1], &edits[index]);
+        let Range { start, end } = first.old;
+        let share_a_space = first.text.is_empty() && second.text.is_empty() && second.old.start + 1 == end;
+        let is_free = edits[..index - 1].last().is_none_or(|earlier| earlier.old.end < start);
+        if share_a_space
+            && is_free
+            && end < second.old.end
+            && base[..start].ends_with(' ')
+            && base[..end].ends_with(' ')
+        {
+            edits[index - 1].old = start - 1..end - 1;
+        }
+    }
+}
+
+/// Whether two consecutive edits of whole lines, with at most blank lines between them, need a closer look.
+pub(super) fn lines_meet(first: &Edit<'_>, second: &Edit<'_>, context: Context<'_, '_>) -> bool {
+    if second.old.start <= first.old.end {
+        return first.old != second.old || first.text != second.text;
+    }
+    // The same addition may have been placed above a blank line by one side and below it by the other.
+    let repeats = |narrow: &Edit<'_>, wide: &Edit<'_>| !is_blank(narrow.text) && has_all_lines(wide.text, narrow.text);
+    first.side != second.side
+        && (repeats(first, second) || repeats(second, first) || cuts_loose(first, second, "\n", context))
+}
+
 /// Whether the edit changes nothing but whitespace.
 pub(super) fn is_spacing(edit: &Edit<'_>, base: &str) -> bool {
     is_blank(edit.text) && is_blank(&base[edit.old.clone()])
+}
+
+/// Whether the edit only reshapes a gap. Opening or closing one changes how a word is spelled.
+pub(super) fn is_layout(edit: &Edit<'_>, base: &str) -> bool {
+    let in_gap = is_line_start(base, edit.old.start)
+        || base[..edit.old.start].ends_with(is_space)
+        || base[edit.old.end..].starts_with(is_space);
+    is_spacing(edit, base) && (in_gap || !(edit.old.is_empty() || edit.text.is_empty()))
 }
 
 pub(super) fn adds_whole_lines(edit: &Edit<'_>, base: &str) -> bool {
@@ -63,9 +104,17 @@ fn in_one_word(first: &Edit<'_>, second: &Edit<'_>, gap: &str, context: Context<
         Style::Prose => is_space(character) || is_unspaced(character) || character == '|',
         Style::Code => is_space(character) || is_unspaced(character) || ",;|()[]{}<>=\"".contains(character),
     };
-    let before = first.text.chars().next_back().or_else(|| base[..first.old.start].chars().next_back());
-    let after = second.text.chars().next().or_else(|| base[second.old.end..].chars().next());
-    !(gap.contains(parts_words) || before.is_none_or(is_space) || after.is_none_or(is_space))
+    // A deletion leaves a clean edge only if it takes whole words, with the space on that side of them.
+    let ends_word = match first.text {
+        "" => [first.old.start, first.old.end].iter().all(|&at| at == 0 || base[..at].ends_with(is_space)),
+        text => text.ends_with(is_space),
+    };
+    let starts_word = match second.text {
+        "" if first.text.is_empty() => [first, second].iter().all(|edit| base[edit.old.start..].starts_with(is_space)),
+        "" => [second.old.start, second.old.end].iter().all(|&at| base[at..].starts_with(is_space)),
+        text => text.starts_with(is_space),
+    };
+    !(gap.contains(parts_words) || ends_word || starts_word)
 }
 
 /// An insertion within a line impacts what follows it, as in UFC2, unless it closes a sentence of its own.

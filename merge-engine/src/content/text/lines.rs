@@ -96,6 +96,12 @@ pub fn filled_lines(text: &str) -> impl DoubleEndedIterator<Item = &str> {
     text.lines().filter(|line| !is_blank(line))
 }
 
+/// Whether `wide` has every line of `narrow` that is not blank, in order, whatever their indentation.
+pub fn has_all_lines(wide: &str, narrow: &str) -> bool {
+    let mut wide_lines = filled_lines(wide).map(str::trim);
+    filled_lines(narrow).map(str::trim).all(|line| wide_lines.any(|other| other == line))
+}
+
 pub fn is_line_start(text: &str, at: usize) -> bool {
     at == 0 || text.as_bytes()[at - 1] == b'\n'
 }

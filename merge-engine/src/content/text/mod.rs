@@ -13,7 +13,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use self::lines::Pieces;
-use self::tokens::is_blank;
+use self::tokens::{is_blank, is_space};
 use super::diff::{Budget, Hunk};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,7 +94,17 @@ pub fn merge<'a>(base: &'a str, sides: &[&'a str], style: Style, budget: &Budget
     let mut rest = &hunks[..];
     while !rest.is_empty() {
         let (region, after) = rest.split_at(region_len(base, rest));
-        output.write_region(edits_of(region, sides, context));
+        let edit = |(side, hunk): &(usize, Hunk)| Edit {
+            side: *side,
+            old: hunk.old.clone(),
+            text: &sides[*side][hunk.new.clone()],
+        };
+        let by_lines: Vec<Edit<'a>> = region.iter().map(edit).collect();
+        if by_lines.windows(2).any(|pair| impact::lines_meet(&pair[0], &pair[1], context)) {
+            output.write_words(word_edits(region, sides, context));
+        } else {
+            output.write_lines(by_lines);
+        }
         rest = after;
     }
     output.copy_base_to(base.len());
@@ -112,16 +122,8 @@ fn region_len(base: &str, hunks: &[(usize, Hunk)]) -> usize {
     hunks.iter().take_while(near).count()
 }
 
-/// The edits in one region: whole lines while the sides keep apart, and words where they meet.
-fn edits_of<'a>(region: &[(usize, Hunk)], sides: &[&'a str], context: Context<'a, '_>) -> Vec<Edit<'a>> {
-    let edit = |side: usize, hunk: Hunk| Edit { side, old: hunk.old, text: &sides[side][hunk.new] };
-    let by_lines: Vec<Edit<'a>> = region.iter().map(|(side, hunk)| edit(*side, hunk.clone())).collect();
-    let meet = |pair: &[Edit<'_>]| {
-        pair[1].old.start <= pair[0].old.end && (pair[0].old != pair[1].old || pair[0].text != pair[1].text)
-    };
-    if !by_lines.windows(2).any(meet) {
-        return by_lines;
-    }
+/// The edits in a region where the sides' lines meet, narrowed down to words and sorted by position.
+fn word_edits<'a>(region: &[(usize, Hunk)], sides: &[&'a str], context: Context<'a, '_>) -> Vec<Edit<'a>> {
     let mut edits = Vec::new();
     for (side, text) in sides.iter().enumerate() {
         let mut stretches: Vec<Hunk> = Vec::new();
@@ -133,9 +135,10 @@ fn edits_of<'a>(region: &[(usize, Hunk)], sides: &[&'a str], context: Context<'a
             }
         }
         let refined = stretches.iter().flat_map(|stretch| words::refine(context.base, text, stretch, context.budget));
-        edits.extend(refined.map(|hunk| edit(side, hunk)));
+        edits.extend(refined.map(|hunk| Edit { side, old: hunk.old, text: &text[hunk.new] }));
     }
     edits.sort_by_key(|edit| (edit.old.start, edit.old.end));
+    impact::part_deletions(&mut edits, context.base);
     edits
 }
 
@@ -160,12 +163,17 @@ impl<'a> Output<'a, '_> {
         self.at = old.end;
     }
 
-    fn write_region(&mut self, edits: Vec<Edit<'a>>) {
-        if edits.iter().all(|edit| edit.side == edits[0].side) {
-            return edits.into_iter().for_each(|edit| self.write(edit.old, Part::Agreed(Cow::Borrowed(edit.text))));
+    /// Writes edits that are either apart or identical.
+    fn write_lines(&mut self, edits: Vec<Edit<'a>>) {
+        for alike in edits.chunk_by(|a, b| a.old == b.old) {
+            self.merge.overlapped |= alike.len() > 1;
+            self.write(alike[0].old.clone(), Part::Agreed(Cow::Borrowed(alike[0].text)));
         }
+    }
+
+    fn write_words(&mut self, edits: Vec<Edit<'a>>) {
         let context = self.context;
-        let is_layout = |edit: &Edit<'_>| context.style == Style::Prose && impact::is_spacing(edit, context.base);
+        let is_layout = |edit: &Edit<'_>| context.style == Style::Prose && impact::is_layout(edit, context.base);
         let (mut layout, wording): (Vec<_>, Vec<_>) = edits.into_iter().partition(is_layout);
         layout.sort_by_key(|edit| (edit.old.start, edit.old.end, std::cmp::Reverse(edit.text.len()), edit.text));
         let mut layout = layout.into_iter().peekable();
@@ -197,7 +205,16 @@ impl<'a> Output<'a, '_> {
     /// Applies a change of whitespace, unless that whitespace has been changed already.
     fn write_layout(&mut self, edit: Edit<'a>, last: &mut Option<Edit<'a>>) {
         let same_gap = |last: &Edit<'_>| last.side != edit.side && last.old.end == edit.old.start;
-        if edit.old.start < self.at || last.as_ref().is_some_and(same_gap) {
+        let base = self.context.base;
+        // The other side may have put words into the part of the gap that this edit meant to leave.
+        let closes_gap = || {
+            let after_word = match self.merge.parts.last() {
+                Some(Part::Agreed(text)) if self.at == edit.old.start => text.ends_with(|c| !is_space(c)),
+                _ => base[..edit.old.start].ends_with(|c| !is_space(c)),
+            };
+            edit.text.is_empty() && after_word && !base[edit.old.end..].starts_with(is_space)
+        };
+        if edit.old.start < self.at || last.as_ref().is_some_and(same_gap) || closes_gap() {
             self.merge.overlapped = true;
             return;
         }

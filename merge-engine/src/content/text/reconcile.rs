@@ -4,11 +4,13 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::impact::{adds_whole_lines, is_spacing};
-use super::lines::filled_lines;
-use super::tokens::{is_blank, is_space, same_tokens, token_hashes};
+use super::lines::has_all_lines;
+use super::tokens::{is_space, spelling_hashes, token_hashes};
 use super::words::{WORD_DIFF_BYTES_MAX, WORD_DIFF_STEPS_PER_BYTE};
 use super::{Context, Edit, Part, Style, Variant, additions};
 use crate::content::diff::diff;
+
+const EDGE_CHARACTERS_MAX: usize = 200;
 
 /// The outcome for `span`, and whether several sides changed the same text in it. `edits` are sorted by position.
 pub(super) fn reconcile<'a>(edits: &[Edit<'a>], span: Range<usize>, context: Context<'a, '_>) -> (Part<'a>, bool) {
@@ -66,35 +68,53 @@ fn widest_change<'t>(
     if context.style == Style::Code && edits.iter().any(|edit| is_spacing(edit, context.base)) {
         return None;
     }
-    let holds_all = |wide: &&str| texts.iter().all(|narrow| narrow == wide || includes(wide, narrow, base, context));
+    // The words at the edges are compared whole, or taking a sign out of a word would pass for part of deleting it.
+    let in_word = |character: &char| !is_space(*character);
+    let width = |characters: &mut dyn Iterator<Item = char>| -> usize {
+        characters.take(EDGE_CHARACTERS_MAX).take_while(in_word).map(char::len_utf8).sum()
+    };
+    let (before, after) = (&context.base[..span.start], &context.base[span.end..]);
+    let (before, after) =
+        (&before[before.len() - width(&mut before.chars().rev())..], &after[..width(&mut after.chars())]);
+    let spelled = |text: &str| spelling_hashes(&[before, text, after].concat());
+    let holds_all =
+        |wide: &&str| texts.iter().all(|narrow| narrow == wide || includes([base, narrow, wide], spelled, context));
     texts.iter().copied().find(holds_all)
 }
 
 /// Whether the change from `base` to `wide` makes the change to `narrow`, and then only changes other things.
-fn includes(wide: &str, narrow: &str, base: &str, context: Context<'_, '_>) -> bool {
-    if same_tokens(wide, narrow) {
+fn includes([base, narrow, wide]: [&str; 3], spelled: impl Fn(&str) -> Vec<u64>, context: Context<'_, '_>) -> bool {
+    let [base_words, narrow_words, wide_words] = [base, narrow, wide].map(spelled);
+    if narrow_words == wide_words {
         return context.style == Style::Prose;
     }
-    let change = |old: &[u64], new: &[u64]| {
-        let hunks = diff(old, new, context.budget);
-        hunks.iter().fold((0, 0), |(removed, added), hunk| (removed + hunk.old.len(), added + hunk.new.len()))
-    };
-    let [base_tokens, narrow_tokens, wide_tokens] = [base, narrow, wide].map(token_hashes);
-    let (first, second) = (change(&base_tokens, &narrow_tokens), change(&narrow_tokens, &wide_tokens));
-    let (removed, added) = change(&base_tokens, &wide_tokens);
-    if (first.0 + second.0, first.1 + second.1) != (removed, added) {
+    // By tokens too, or a full stop that moves to the word before would make that word look new.
+    let by_tokens = steps([base, narrow, wide].map(token_hashes), context);
+    let Some([to_narrow, onwards]) = by_tokens.and(steps([base_words, narrow_words, wide_words], context)) else {
         return false;
-    }
-    if first.1 == 0 {
-        // Deleting what the other side reworded is a dispute, unless it is a small part of what was reworded.
-        return added == 0 || removed >= 2 * first.0.max(1);
+    };
+    if to_narrow.added == 0 {
+        // Deleting what the other side reworded is a dispute, unless it is a word or two of a longer rewording.
+        return onwards.added == 0 || (to_narrow.removed <= 2 && onwards.removed > 0);
     }
     // "7" and "7 million" are two variants, but whole lines more are only an addition.
-    second.0 > 0 || has_all_lines(wide, narrow)
+    onwards.removed > 0 || has_all_lines(wide, narrow)
 }
 
-fn has_all_lines(wide: &str, narrow: &str) -> bool {
-    let trimmed = |line| str::trim_matches(line, is_space);
-    let mut wide_lines = filled_lines(wide).map(trimmed);
-    !is_blank(narrow) && filled_lines(narrow).map(trimmed).all(|line| wide_lines.any(|other| other == line))
+struct Change {
+    removed: usize,
+    added: usize,
+}
+
+/// The changes from the first sequence to the second and on to the third, if that is no detour.
+fn steps([first, second, third]: [Vec<u64>; 3], context: Context<'_, '_>) -> Option<[Change; 2]> {
+    let change = |old: &[u64], new: &[u64]| {
+        let hunks = diff(old, new, context.budget);
+        Change {
+            removed: hunks.iter().map(|hunk| hunk.old.len()).sum(),
+            added: hunks.iter().map(|hunk| hunk.new.len()).sum(),
+        }
+    };
+    let steps = [change(&first, &second), change(&second, &third)];
+    (steps[0].removed + steps[1].removed == change(&first, &third).removed).then_some(steps)
 }

@@ -77,6 +77,13 @@ pub fn token_hashes(text: &str) -> Vec<u64> {
     tokens(text).map(|token| hash(&text[token.start..token.end])).collect()
 }
 
+/// The hash of each word of `text` together with the punctuation that clings to it.
+pub fn spelling_hashes(text: &str) -> Vec<u64> {
+    let tokens: Vec<Token> = tokens(text).collect();
+    let clings = |a: &Token, b: &Token| a.end == b.start && a.kind != Kind::Character && b.kind != Kind::Character;
+    tokens.chunk_by(clings).map(|run| hash(&text[run[0].start..run[run.len() - 1].end])).collect()
+}
+
 /// The words of `text`, without punctuation.
 pub fn words(text: &str) -> impl Iterator<Item = &str> {
     tokens(text).filter(|token| token.kind != Kind::Symbol).map(|token| &text[token.start..token.end])

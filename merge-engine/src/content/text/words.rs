@@ -162,11 +162,9 @@ fn join_across_chance_matches(hunks: Vec<Hunk>, a: &Stretch<'_>, b: &Stretch<'_>
         while let Some(before) = joined.pop_if(|before| {
             let shared = before.old.end..hunk.old.start;
             let smaller = weight(before).min(weight(&hunk));
-            let within_line = || !a.text[a.padded(shared.clone())].contains('\n');
-            shared.len() <= 3
-                && smaller >= 4 + 2 * a.weight(shared.clone())
-                && a.weight(shared.clone()) <= 2
-                && within_line()
+            let shared_weight = a.weight(shared.clone());
+            let is_slight = shared.len() <= 3 && shared_weight <= 2 && smaller >= 4 + 2 * shared_weight;
+            is_slight && !a.text[a.padded(shared)].contains('\n')
         }) {
             hunk = Hunk { old: before.old.start..hunk.old.end, new: before.new.start..hunk.new.end };
         }
