@@ -74,7 +74,7 @@ impl Settings {
     pub(crate) fn retry_at(&self, now: Timestamp, kind: FaultKind, failures: u32) -> Timestamp {
         let (first_ms, longest_s, tries_once) = match kind {
             FaultKind::Throttled(wait) if self.watches() || failures < 10 => return now + wait,
-            FaultKind::LostRace | FaultKind::NotEmpty => (25, 4, 7),
+            FaultKind::LostRace | FaultKind::NotEmpty | FaultKind::NotHeld => (25, 4, 7),
             FaultKind::Busy => (100, 2, 4),
             FaultKind::RootMissing | FaultKind::RootReplaced => (500, 5, 1),
             FaultKind::Misconfigured => (1000, 30, 1),

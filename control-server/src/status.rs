@@ -110,7 +110,8 @@ impl Replica {
     pub(crate) fn update_problem(&self, head: &Head, id: EntryId) -> Option<Problem> {
         let update = self.queue.updates.get(&id)?;
         let fault = update.fault.as_ref()?;
-        let passing = matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy) || fault.kind.stops_replica();
+        let passing = matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy | FaultKind::NotHeld)
+            || fault.kind.stops_replica();
         if (passing && (1..RACES_UNREMARKED).contains(&update.failures))
             || (fault.kind.stops_replica() && self.record.trouble.is_some())
         {

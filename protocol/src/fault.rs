@@ -14,6 +14,8 @@ pub enum FaultKind {
     Busy,
     /// This one file was refused: its permissions, name or size. Nothing was changed.
     Refused,
+    /// No proxy holds the content that is needed, and no replica was named that does. Nothing was changed.
+    NotHeld,
     /// No space is left. Nothing was changed.
     Full,
     /// The replica's root is gone. Nothing was changed.

@@ -33,7 +33,8 @@ fn streamed(store: Arc<Store>, content: Content) -> Body {
 
 /// A fault of the content's source is not the fault of the replica being written to, and must not stop that.
 fn of_source(fault: Fault) -> Fault {
-    let kind = if fault.kind == FaultKind::Full { FaultKind::Full } else { FaultKind::LostRace };
+    let kind =
+        if matches!(fault.kind, FaultKind::Full | FaultKind::NotHeld) { fault.kind } else { FaultKind::LostRace };
     Fault::new(kind, format!("its new content could not be fetched: {fault}"))
 }
 

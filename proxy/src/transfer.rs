@@ -19,7 +19,7 @@ const BLOCKS_AT_ONCE: usize = 3;
 const ORIGINALS_AT_ONCE: usize = 8;
 
 pub(crate) fn not_held() -> Fault {
-    Fault::new(FaultKind::Refused, "the content of that version is no longer held anywhere within reach")
+    Fault::new(FaultKind::NotHeld, "the content of that version is no longer held anywhere within reach")
 }
 
 fn unexpected() -> Fault {

@@ -58,7 +58,9 @@ impl User {
     /// Does one thing to a replica, or nothing if what was picked is not possible there.
     pub fn act(&mut self, who: usize, replica: &MemoryReplica) {
         let tree = replica.snapshot();
-        let paths: Vec<&String> = tree.keys().collect();
+        // Nobody takes up a name that is there only for a moment.
+        let is_passing = |path: &&String| path.rsplit('/').next().is_some_and(|name| name.starts_with(".cloudweave"));
+        let paths: Vec<&String> = tree.keys().filter(|path| !is_passing(path)).collect();
         let folders: Vec<&String> = tree.iter().filter(|(_, bytes)| bytes.is_none()).map(|(path, _)| path).collect();
         let folder =
             folders.get(self.rng.usize(..=folders.len())).map(|folder| format!("{folder}/")).unwrap_or_default();

@@ -206,6 +206,11 @@ impl Delivery<'_> {
         let expect = held.clone().map_or(Expect::Absent, Expect::File);
         let key = self.view.seen_file(id).and_then(|item| item.key);
 
+        // Replacing this name would part it from a link that the replica has made or changed and we have yet to read.
+        if let Some(unread) = key.and_then(|key| self.view.with_key(key).find(|other| self.view.is_changed(*other))) {
+            return wait(unread);
+        }
+
         let other_names = || self.head.names_of(file.node).filter(move |other| *other != id);
         if self.capabilities.hard_links {
             if let Some(busy) = other_names().find(|other| (self.is_busy)(*other)) {

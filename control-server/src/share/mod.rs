@@ -96,6 +96,8 @@ pub struct Share {
     /// Orders that wait for a clean-up of history to end.
     deferred: Vec<Order>,
     unsaved_head: BTreeSet<EntryId>,
+    /// Versions that no replica holds any more, and the first intent ordered after that was found.
+    unheld: BTreeMap<(EntryId, protocol::Digest), IntentId>,
     stopping: bool,
     pub(crate) effects: Effects,
 }

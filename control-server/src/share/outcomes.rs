@@ -211,6 +211,10 @@ impl Share {
         let Some(intent) = replica.end_intent(id, now) else { return };
         let action = intent.step.action;
         replica.lister.hint(action.origin().into_iter().chain([action.path()]).cloned(), now);
+        if let (Some(FaultKind::NotHeld), Action::Write { content, .. }) = (fault.as_ref().map(|f| f.kind), &action) {
+            self.note_not_held(intent.entry, *content, id, now);
+        }
+        let replica = &mut self.replicas[index];
         match fault {
             Some(fault) if fault.kind != FaultKind::NotEmpty => {
                 return self.fail_update(index, intent.entry, fault, now);

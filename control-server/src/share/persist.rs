@@ -110,6 +110,7 @@ impl Share {
             next_task: 0,
             deferred: Vec::new(),
             unsaved_head: Default::default(),
+            unheld: BTreeMap::new(),
             stopping: false,
             effects: Effects::default(),
         };

@@ -1,8 +1,8 @@
-//! Where a proxy should look for content.
+//! Where a proxy should look for content, and what to do when it is nowhere.
 
-use merge_engine::tree::Ask;
+use merge_engine::tree::{Ask, FileRef};
 use protocol::message::{Question, Source, Wanted};
-use protocol::{Content, EntryId};
+use protocol::{Content, EntryId, IntentId, Timestamp};
 
 use super::{Replica, Share};
 
@@ -36,6 +36,28 @@ impl Share {
             }
         }
         Wanted { content, sources }
+    }
+
+    /// A version that only passed through the cache is gone for good if its author replaces or deletes it before it is
+    /// delivered. The head then goes back to what a replica does hold, or drops the file if none holds any.
+    pub(super) fn note_not_held(&mut self, id: EntryId, content: Content, intent: IntentId, now: Timestamp) {
+        let is_it = |file: FileRef| self.head.version(file.version).content == content;
+        let Some(file) = self.head.file(id).filter(|file| is_it(*file)) else { return };
+        let holds_it = |replica: &Replica| replica.view.base().iter().any(|(_, at)| at.value.file.is_some_and(is_it));
+        if self.replicas.iter().any(holds_it) {
+            self.unheld.remove(&(id, content.digest));
+            return;
+        }
+        // The last holder may have put it in history after this step had looked there, so only a later step counts.
+        if intent < *self.unheld.entry((id, content.digest)).or_insert(self.counters.next_intent) {
+            return;
+        }
+        self.unheld.remove(&(id, content.digest));
+        match self.replicas.iter().filter_map(|replica| replica.view.base_file(id)).map(|held| held.version).min() {
+            Some(version) => self.head.set_version(FileRef { version, ..file }),
+            None => self.head.set(id, None),
+        }
+        self.publish("cloudweave", None, now);
     }
 
     pub(super) fn question(&self, index: usize, id: EntryId, ask: &Ask) -> Question {

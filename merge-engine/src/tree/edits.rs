@@ -14,8 +14,10 @@ const FOLD_CANDIDATES_MAX: usize = 16;
 enum Joining {
     /// The head has nothing that the edit lacks.
     Replace,
-    /// The head already has all that the edit has.
+    /// The head holds the same as the edit.
     Adopt,
+    /// This very version has joined the head before, through another name of the file.
+    Repeat,
     /// A new version holds both.
     Merge {
         made: Made,
@@ -80,6 +82,13 @@ impl Absorption<'_, '_> {
         self.view.with_key(key?).find(|&other| other != id && self.base_key(other) == key && still_has_key(other))
     }
 
+    /// The other names that this file had in the replica when it was last agreed.
+    fn former_links(&self, id: EntryId) -> Vec<EntryId> {
+        let key = self.base_key(id);
+        let holders = key.into_iter().flat_map(|key| self.view.with_key(key));
+        holders.filter(|other| *other != id && self.base_key(*other) == key).collect()
+    }
+
     pub(super) fn create_file(&mut self, id: EntryId) {
         let (Some(fresh), Some(item)) = (self.view.fresh(id).cloned(), self.view.seen_file(id)) else { return };
         let linked = self.other_name(id, item.key).and_then(|other| self.view.base().get(other)).cloned();
@@ -138,11 +147,13 @@ impl Absorption<'_, '_> {
             return agreed;
         }
         let in_head = self.head.file(id);
+        let has_parted = |other: EntryId| self.view.seen_file(other).is_some_and(|file| file.key != key);
+        let parted = self.former_links(id).into_iter().any(has_parted);
         let tied = self.other_name(id, key).and_then(|other| self.view.base_file(other));
         let (file, head_file) = match tied {
             // Tying would drop an edit that the head has under this name, so then it counts as a plain edit.
             Some(tied) if tied.node != agreed.node && in_head == Some(agreed) => (tied, self.current(tied)),
-            None if self.other_name(id, old_key).is_some() && in_head.is_none_or(|now| now.node == agreed.node) => {
+            None if parted && in_head.is_none_or(|now| now.node == agreed.node) => {
                 let node = NodeId(self.context.ids.draw());
                 (FileRef { node, ..agreed }, FileRef { node, ..in_head.unwrap_or(agreed) })
             }
@@ -163,7 +174,14 @@ impl Absorption<'_, '_> {
 
     pub(super) fn edit(&mut self, id: EntryId) {
         let (Some(fresh), Some(agreed)) = (self.view.fresh(id).cloned(), self.view.base_file(id)) else { return };
+        // A name that has parted from this file must not take its edit, even if that name has not been read yet.
+        let former_links = self.former_links(id);
         let agreed = self.follow_relink(id, agreed);
+        for other in former_links {
+            if let Some(file) = self.view.base_file(other).filter(|_| self.view.seen().has(other)) {
+                self.follow_relink(other, file);
+            }
+        }
         let Some(own) = self.edited_version(id, &fresh.taken, agreed.version) else { return };
         let Some(own) = own else { return self.agree_on_content(id, agreed) };
 
@@ -227,6 +245,9 @@ impl Absorption<'_, '_> {
         if parent == theirs_id {
             return Some(Joining::Replace);
         }
+        if self.head.versions.contains_key(&own_id) && self.head.ancestry(theirs_id).any(|(id, _)| id == own_id) {
+            return Some(Joining::Repeat);
+        }
         let theirs = self.head.version(theirs_id).clone();
         let ancestor = self.head.common_ancestor(parent, theirs_id).map(|id| self.head.version(id).clone());
         let base_attributes = ancestor.as_ref().map_or_else(Attributes::default, |version| version.attributes);
@@ -277,7 +298,8 @@ impl Absorption<'_, '_> {
         let name = if self.head.tree().has(id) { id } else { self.head.names_of(theirs.node).next().unwrap_or(id) };
         let (winner, loser) = (own.min(theirs.version), own.max(theirs.version));
         let version = match joining {
-            Joining::Replace | Joining::Adopt => own,
+            Joining::Replace => own,
+            Joining::Adopt | Joining::Repeat => theirs.version,
             Joining::KeepBoth(cause) => {
                 self.keep_aside(name, loser, cause);
                 winner

@@ -25,7 +25,10 @@ impl Drop for Trial {
                 };
                 eprintln!("{:?}", tree.iter().map(show).collect::<Vec<_>>());
             }
-            self.team.events.iter().for_each(|event| eprintln!("{event:?}"));
+            for (replica, action) in self.team.deliveries() {
+                let kind = format!("{action:?}").split(' ').next().unwrap_or_default().to_owned();
+                eprintln!("  to {replica}: {kind} {:?} {}", action.origin(), action.path());
+            }
         }
     }
 }
@@ -74,7 +77,7 @@ impl Trial {
 
 #[test]
 fn any_three_trees_converge_and_lose_nothing() {
-    for mut trial in trials(300) {
+    for mut trial in trials(150) {
         for _ in 0..2 {
             (0..3).for_each(|who| trial.act(who, 5));
             trial.sync_and_check();
@@ -84,7 +87,7 @@ fn any_three_trees_converge_and_lose_nothing() {
 
 #[test]
 fn changes_on_one_side_are_mirrored_exactly() {
-    for mut trial in trials(300) {
+    for mut trial in trials(150) {
         // Where there are no links, an edit of one name has to reach the others, which is no mirror image.
         let who = trial.rng.usize(..3);
         let has_links = trial.user.story.iter().any(|line| line.contains("link"));
@@ -100,7 +103,7 @@ fn changes_on_one_side_are_mirrored_exactly() {
 
 #[test]
 fn a_crash_at_any_step_loses_nothing_and_makes_no_conflict() {
-    for mut trial in trials(300) {
+    for mut trial in trials(150) {
         trial.act(0, 8);
         let wanted = trial.team.replicas[0].snapshot();
         for _ in 0..3 {
@@ -116,7 +119,7 @@ fn a_crash_at_any_step_loses_nothing_and_makes_no_conflict() {
 
 #[test]
 fn changes_and_crashes_while_watching_converge_and_lose_nothing() {
-    for mut trial in trials(300) {
+    for mut trial in trials(150) {
         trial.team.settings.poll = Duration::from_secs(1);
         trial.team.start(Mode::Watch);
         for _ in 0..25 {

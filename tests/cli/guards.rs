@@ -1,0 +1,86 @@
+use crate::workbench::Workbench;
+
+fn forty_files() -> Workbench {
+    let bench = Workbench::new();
+    (0..40).for_each(|number| bench.put(&format!("a/d{}/f{number}", number / 10), format!("text {number}")));
+    bench.sync().exits(0);
+    bench
+}
+
+#[test]
+fn a_mass_delete_waits_until_it_is_confirmed() {
+    let bench = forty_files();
+    bench.shell("rm -r a/d[012]");
+    for _ in 0..2 {
+        bench.sync().exits(1).says("30 of 40 files were deleted");
+        assert_eq!(bench.names("b").len(), 44);
+    }
+    bench.run(&["resume"]).exits(2).says("--confirm-deletes");
+    bench.run(&["resume", "--confirm-deletes"]).exits(0).says("30 deletes");
+    bench.sync().exits(0);
+    assert_eq!((bench.names("b").len(), bench.tree("a")), (11, bench.tree("b")));
+}
+
+#[test]
+fn deletes_add_up_and_undoing_brings_all_of_them_back() {
+    let bench = forty_files();
+    let whole = bench.tree("a");
+    bench.shell("rm -r a/d[01]");
+    bench.sync().exits(0);
+    bench.shell("rm -r a/d2");
+    bench.sync().exits(1).says("30 of 40 files were deleted");
+    bench.run(&["resume", "a", "--undo-deletes"]).exits(0).says("30 files");
+    bench.sync().exits(0);
+    assert_eq!([bench.tree("a"), bench.tree("b")], [whole.clone(), whole]);
+}
+
+#[test]
+fn putting_the_files_back_by_hand_lifts_the_pause() {
+    let bench = forty_files();
+    bench.shell("mkdir away; mv a/d* away");
+    bench.sync().exits(1);
+    bench.shell("mv away/* a");
+    bench.sync().exits(0).says("nothing changed");
+}
+
+#[test]
+fn a_missing_root_pauses_only_that_replica_until_it_is_back() {
+    let mut bench = Workbench::synced(&[("doc", "one")]);
+    bench.sync_arguments.push("c".into());
+    bench.sync().exits(0);
+    bench.shell("mv a away; echo two > b/doc");
+    bench.sync().exits(1).says("Nothing was deleted");
+    assert_eq!((bench.text("c/doc"), bench.path("a").exists()), ("two\n".into(), false));
+    bench.shell("mv away a");
+    bench.sync().exits(0);
+    assert_eq!(bench.text("a/doc"), "two\n");
+}
+
+#[test]
+fn a_replica_put_back_from_a_backup_is_refilled_and_undoes_nothing() {
+    let bench = Workbench::synced(&[("plan.txt", "v1")]);
+    bench.shell("cp -a b backup; echo v2 > a/plan.txt; echo extra > a/extra.txt");
+    bench.sync().exits(0);
+    bench.shell("rm -r b; mv backup b");
+    assert_eq!(bench.sync_with(&["--json"]).exits(1).json()["replicas"][1]["state"], "root_replaced");
+    bench.run(&["resume"]).exits(0).says("joins afresh");
+    bench.sync().exits(0);
+    assert_eq!(
+        (bench.names("b"), bench.text("b/plan.txt")),
+        (vec!["extra.txt".into(), "plan.txt".into()], "v2\n".into())
+    );
+    assert_eq!(bench.tree("a"), bench.tree("b"));
+}
+
+#[test]
+fn a_pause_outlasts_the_process() {
+    let bench = Workbench::synced(&[("doc", "one")]);
+    bench.run(&["pause", "nobody"]).exits(2).says("the names are a, b");
+    bench.run(&["pause", "./b"]).exits(0);
+    bench.put("a/doc", "two");
+    bench.sync().exits(1).says("b: it is paused");
+    assert_eq!(bench.text("b/doc"), "one");
+    bench.run(&["resume"]).exits(0);
+    bench.sync().exits(0);
+    assert_eq!(bench.text("b/doc"), "two");
+}

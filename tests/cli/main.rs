@@ -1,0 +1,9 @@
+//! The binary as a user runs it, on real folders and a real S3 server.
+
+mod buckets;
+mod guards;
+mod history;
+mod interruptions;
+mod syncing;
+mod watching;
+mod workbench;
