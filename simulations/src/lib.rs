@@ -1,5 +1,6 @@
-//! Runs the product's own control server and proxies over replicas in memory, on a virtual clock, from a seed.
+//! Stand-ins for the world: emulated clouds, and whole teams in memory that run the product's own code from a seed.
 
+pub mod emulators;
 mod kinds;
 mod team;
 mod user;

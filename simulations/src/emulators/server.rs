@@ -1,0 +1,278 @@
+//! Serves one emulated cloud, counts its calls, and injects the faults that all clouds share.
+//!
+//! The port takes TLS, plain HTTP, and `CONNECT`, after which it speaks TLS itself. Nothing is ever forwarded.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use serde_json::json;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::{JoinHandle, JoinSet};
+use tokio_rustls::TlsAcceptor;
+
+use super::wire::{Request, Response, decode_pairs};
+use super::{CLIENT_ID, CLIENT_SECRET, Call, Cloud, Grants, Kind, Outsider, Setting, Switches, tls};
+
+const BODY_BYTES_MAX: usize = 256 << 20;
+const CONNECT_BYTES_MAX: usize = 8192;
+const CALLS_RECORDED_MAX: usize = 100_000;
+
+#[derive(Clone, Debug)]
+pub struct CallRecord {
+    pub call: Call,
+    /// The method and the path.
+    pub route: String,
+    pub status: u16,
+    pub bytes_in: usize,
+    pub bytes_out: usize,
+    pub at: Instant,
+}
+
+type Hook = Box<dyn FnMut(Call, &dyn Outsider) + Send>;
+
+struct Shared {
+    cloud: Arc<dyn Cloud>,
+    setting: Arc<Setting>,
+    calls: Mutex<Vec<CallRecord>>,
+    /// How often each periodic fault has had its chance.
+    chances: Mutex<BTreeMap<&'static str, u64>>,
+    before_call: Mutex<Option<Hook>>,
+}
+
+/// It stops when dropped.
+pub struct Emulator {
+    pub kind: &'static Kind,
+    pub address: SocketAddr,
+    /// A valid access token.
+    pub token: String,
+    pub refresh_token: String,
+    /// The `[remotes.KIND]` table.
+    pub config: String,
+    shared: Arc<Shared>,
+    accepting: JoinHandle<()>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Emulator {
+    pub(super) async fn start(
+        kind: &'static Kind,
+        address: SocketAddr,
+        folder: &Path,
+        chosen: &[(&str, &str)],
+    ) -> Result<Self, String> {
+        let switches = Switches::new(kind.switches);
+        chosen.iter().try_for_each(|(name, value)| switches.set(name, value))?;
+        let cannot_listen = |error| format!("cannot listen on {address}: {error}");
+        let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
+        let mut address = listener.local_addr().map_err(cannot_listen)?;
+        if address.ip().is_unspecified() {
+            address.set_ip(Ipv4Addr::LOCALHOST.into());
+        }
+        let (authority, tls) = tls::generate(address.ip(), kind.hosts).map_err(|error| error.to_string())?;
+        let setting = Arc::new(Setting { origin: format!("https://{address}"), switches, grants: Grants::default() });
+        let tokens = setting.grants.issue();
+        let (token, refresh_token) = (tokens.access, tokens.refresh.unwrap_or_default());
+
+        let cannot_write = |error: io::Error| format!("cannot write to {}: {error}", folder.display());
+        std::fs::create_dir_all(folder).map_err(cannot_write)?;
+        let ca_file = folder.canonicalize().map_err(cannot_write)?.join("ca.pem");
+        let (name, origin, ca_file) = (kind.name, &setting.origin, json!(ca_file.to_string_lossy()));
+        let config = format!(
+            "[remotes.{name}]\ntype = \"{name}\"\nendpoint = \"{origin}\"\nca_file = {ca_file}\nclient_id = \"{CLIENT_ID}\"\n\
+             client_secret = \"{CLIENT_SECRET}\"\naccess_token = \"{token}\"\nrefresh_token = \"{refresh_token}\"\n\n"
+        );
+        let cloud = (kind.build)(setting.clone());
+        let shared = Shared {
+            cloud,
+            setting,
+            calls: Mutex::default(),
+            chances: Mutex::default(),
+            before_call: Mutex::default(),
+        };
+        let shared = Arc::new(shared);
+        let accepting = tokio::spawn(accept(listener, TlsAcceptor::from(Arc::new(tls)), shared.clone()));
+        let emulator = Self { kind, address, token, refresh_token, config, shared, accepting };
+        for (name, text) in [("ca.pem", &authority), ("token", &emulator.token), ("config.toml", &emulator.config)] {
+            // Each appears whole, since a script may be waiting for it.
+            let mut staged = tempfile::NamedTempFile::new_in(folder).map_err(cannot_write)?;
+            io::Write::write_all(&mut staged, text.as_bytes()).map_err(cannot_write)?;
+            staged.persist(folder.join(name)).map_err(|error| cannot_write(error.error))?;
+        }
+        Ok(emulator)
+    }
+
+    pub fn setting(&self) -> &Setting {
+        &self.shared.setting
+    }
+
+    pub fn outsider(&self) -> &dyn Outsider {
+        &*self.shared.cloud
+    }
+
+    /// The calls served since this was last asked.
+    pub fn take_calls(&self) -> Vec<CallRecord> {
+        std::mem::take(&mut lock(&self.shared.calls))
+    }
+
+    /// Runs just before each call is served, so that a test can put an outsider's change between any two calls.
+    pub fn before_each_call(&self, hook: impl FnMut(Call, &dyn Outsider) + Send + 'static) {
+        *lock(&self.shared.before_call) = Some(Box::new(hook));
+    }
+}
+
+impl Drop for Emulator {
+    fn drop(&mut self) {
+        self.accepting.abort();
+    }
+}
+
+async fn accept(listener: TcpListener, tls: TlsAcceptor, shared: Arc<Shared>) {
+    let mut connections = JoinSet::new();
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => drop(connections.spawn(greet(stream, tls.clone(), shared.clone()))),
+            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+        }
+        while connections.try_join_next().is_some() {}
+    }
+}
+
+async fn greet(mut stream: TcpStream, tls: TlsAcceptor, shared: Arc<Shared>) -> io::Result<()> {
+    const TLS_HANDSHAKE: u8 = 0x16;
+    stream.set_nodelay(true)?;
+    let mut first = [0];
+    stream.peek(&mut first).await?;
+    if first == *b"C" {
+        let mut head = Vec::new();
+        while !head.ends_with(b"\r\n\r\n") && head.len() < CONNECT_BYTES_MAX {
+            head.push(stream.read_u8().await?);
+        }
+        stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
+    } else if first != [TLS_HANDSHAKE] {
+        return serve(stream, "http", shared).await;
+    }
+    serve(tls.accept(stream).await?, "https", shared).await
+}
+
+async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, scheme: &str, shared: Arc<Shared>) -> io::Result<()> {
+    let service = hyper::service::service_fn(|request| answer(request, scheme, &shared));
+    hyper::server::conn::http1::Builder::new()
+        .serve_connection(TokioIo::new(stream), service)
+        .await
+        .map_err(io::Error::other)
+}
+
+/// An error drops the connection.
+async fn answer(
+    request: hyper::Request<Incoming>,
+    scheme: &str,
+    shared: &Shared,
+) -> io::Result<hyper::Response<Full<Bytes>>> {
+    let (head, body) = request.into_parts();
+    let body = Limited::new(body, BODY_BYTES_MAX).collect().await.map_err(io::Error::other)?.to_bytes();
+    let host = head.headers.get("host").and_then(|host| host.to_str().ok());
+    let request = Request {
+        method: head.method.to_string(),
+        origin: host.map_or_else(|| shared.setting.origin.clone(), |host| format!("{scheme}://{host}")),
+        path: head.uri.path().into(),
+        query: decode_pairs(head.uri.query().unwrap_or_default().as_bytes()),
+        headers: head.headers,
+        body,
+    };
+    let Response { status, headers, body } = match request.path.strip_prefix("/_emulator/") {
+        Some(command) => shared.control(command, &request),
+        None => shared.call(request).await.ok_or(io::ErrorKind::ConnectionAborted)?,
+    };
+    let mut response = hyper::Response::builder().status(status).body(Full::new(body)).map_err(io::Error::other)?;
+    *response.headers_mut() = headers;
+    Ok(response)
+}
+
+impl Shared {
+    fn strikes(&self, fault: &'static str) -> bool {
+        let Some(period) = self.setting.switches.number(fault) else { return false };
+        let mut chances = lock(&self.chances);
+        let count = chances.entry(fault).or_default();
+        *count += 1;
+        count.is_multiple_of(period)
+    }
+
+    /// `None` if the reply is to be lost.
+    async fn call(&self, request: Request) -> Option<Response> {
+        let switches = &self.setting.switches;
+        if let Some(latency) = switches.number("latency_ms") {
+            tokio::time::sleep(Duration::from_millis(latency)).await;
+        }
+        let (call, at, bytes_in) = (self.cloud.classify(&request), Instant::now(), request.body.len());
+        let route = format!("{} {}", request.method, request.path);
+        lock(&self.before_call).iter_mut().for_each(|hook| hook(call, &*self.cloud));
+        let is_api = !matches!(call, Call::SignIn | Call::LongPoll);
+        if is_api && self.strikes("expire_tokens_every") {
+            self.setting.grants.expire_access_tokens();
+        }
+        let mut response = match is_api && self.strikes("throttle_every") {
+            true => self.cloud.throttle(&request, switches.number("throttle_wait_s").unwrap_or(1)),
+            false => self.cloud.handle(request).await,
+        };
+        let has_content = call == Call::Download && matches!(response.status, 200 | 206) && !response.body.is_empty();
+        if has_content && self.strikes("wrong_body_every") {
+            let mut bytes = response.body.to_vec();
+            bytes[response.body.len() / 2] ^= 0x20;
+            response.body = bytes.into();
+        }
+        let mut calls = lock(&self.calls);
+        if calls.len() < CALLS_RECORDED_MAX {
+            calls.push(CallRecord {
+                call,
+                route,
+                status: response.status,
+                bytes_in,
+                bytes_out: response.body.len(),
+                at,
+            });
+        }
+        let lost = matches!(call, Call::Upload | Call::Write) && self.strikes("lose_reply_every");
+        (!lost).then_some(response)
+    }
+
+    /// The routes that steer a running emulator.
+    fn control(&self, command: &str, request: &Request) -> Response {
+        let done = match (request.method.as_str(), command) {
+            ("POST", "switches") => {
+                request.query.iter().try_for_each(|(name, value)| self.setting.switches.set(name, value))
+            }
+            ("POST", "expire") => {
+                self.setting.grants.expire_access_tokens();
+                Ok(())
+            }
+            ("POST", "revoke") => {
+                self.setting.grants.revoke_all();
+                Ok(())
+            }
+            ("POST", "calls") => {
+                let describe = |call: CallRecord| {
+                    let kind = format!("{:?}", call.call);
+                    json!({"kind": kind, "route": call.route, "status": call.status, "bytes_in": call.bytes_in, "bytes_out": call.bytes_out})
+                };
+                return Response::json(
+                    200,
+                    &std::mem::take(&mut *lock(&self.calls)).into_iter().map(describe).collect(),
+                );
+            }
+            _ => Err("POST to /_emulator/ with switches?NAME=VALUE, expire, revoke or calls".into()),
+        };
+        done.map_or_else(|cause| Response::text(400, cause), |()| Response::empty(204))
+    }
+}

@@ -1,0 +1,3 @@
+//! The emulators against clients that we did not write, and the adapters against the emulators.
+
+mod rig;
