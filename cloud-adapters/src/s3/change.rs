@@ -11,7 +11,7 @@ use super::guard::Guard;
 use super::location::KEY_BYTES_MAX;
 use super::lookup::Found;
 use super::probe::Abilities;
-use super::request::{condition, source_condition};
+use super::request::source_condition;
 use super::upload::{SINGLE_REQUEST_BYTES_MAX, Upload};
 use super::{CONCURRENCY, Store, download, keys, metadata};
 use crate::{Body, Change};
@@ -213,12 +213,9 @@ impl Batch<'_> {
     /// Copies to a free key: on the server where that is safe, and otherwise through this process.
     async fn duplicate(&self, from: &str, to: &str, held: &Held) -> Result<Revision, Fault> {
         if self.abilities.copy && held.content.size <= SINGLE_REQUEST_BYTES_MAX {
-            let pinned = source_condition(&held.revision);
-            return self
-                .store
-                .copy(to, vec![self.store.copy_source(from, None), pinned, condition(None)])
-                .await?
-                .revision();
+            let source = [self.store.copy_source(from, None), source_condition(&held.revision)];
+            let copy = |condition| self.store.copy(to, source.into_iter().chain(condition).collect());
+            return self.guard(to, None).run(true, copy).await?.revision();
         }
         let found = self.store.head(from).await?.filter(|(object, _)| object.revision == held.revision);
         let metadata = metadata::carried_over(&found.ok_or_else(Fault::lost_race)?.1);

@@ -40,8 +40,9 @@ impl Guard<'_> {
     where
         F: Future<Output = Result<Written, Failure>>,
     {
-        if is_honoured {
-            return Ok(change(Some(condition(self.expected))).await?);
+        let condition = is_honoured.then(|| condition(self.expected));
+        if is_honoured && !self.abilities.must_check_versions() {
+            return Ok(change(condition).await?);
         }
         if !self.abilities.keeps_versions {
             self.check().await?;
@@ -49,11 +50,11 @@ impl Guard<'_> {
         }
         let before = self.versions().await?;
         let current = before.iter().find(|version| version.is_latest).and_then(|version| version.object.as_ref());
-        if current.map(|object| &object.revision) != self.expected {
+        if !is_honoured && current.map(|object| &object.revision) != self.expected {
             return Err(Fault::lost_race());
         }
         // A change whose answer was lost may have buried a save just as well.
-        let outcome = change(None).await;
+        let outcome = change(condition).await;
         let known = before.iter().map(|version| version.id.as_str()).collect();
         let rescued = self.rescue_buried(&known, outcome.as_ref().ok()).await;
         let written = outcome?;
@@ -78,7 +79,9 @@ impl Guard<'_> {
         let mut new: Vec<_> = after.iter().filter(|version| !known.contains(version.id.as_str())).collect();
         // What was saved after our write was buried by its own author, not by us.
         let is_ours = |version: &&Version| ours.is_some_and(|written| written.version.as_ref() == Some(&version.id));
-        if let Some(position) = new.iter().position(is_ours).filter(|_| our_revision.is_some()) {
+        if let Some(position) = new.iter().position(is_ours).filter(|_| our_revision.is_some())
+            && !new[position].is_latest
+        {
             new.drain(..position);
         }
         for version in new.into_iter().filter(|version| !version.is_latest) {

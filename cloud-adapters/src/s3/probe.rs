@@ -54,6 +54,11 @@ impl Abilities {
         self.is_seaweedfs && (folder_name == ".uploads" || folder_name.ends_with(".versions"))
     }
 
+    /// With versioning on, SeaweedFS can bury a plain put between judging any condition and acting on it.
+    pub fn must_check_versions(&self) -> bool {
+        self.is_seaweedfs && self.keeps_versions
+    }
+
     /// Whether only a single put can write a large file safely.
     pub fn needs_single_puts(&self) -> bool {
         self.put && !self.commit && !self.keeps_versions
@@ -77,6 +82,10 @@ impl Abilities {
                  could be lost; turning on versioning for the bucket mends that"
             )
         });
+        // A buried version can show up only after we have looked for it.
+        let unmendable = "in a bucket that keeps versions, SeaweedFS can bury a save made at the same moment as one of \
+                          ours among the old versions; a bucket without versioning is safe";
+        let hazard = hazard.or_else(|| self.must_check_versions().then(|| unmendable.to_owned()));
         Capabilities {
             moves_folders: false,
             hard_links: false,
@@ -156,14 +165,16 @@ impl Store {
         let honoured = honoured.into_iter().collect::<Result<Vec<_>, _>>().map_err(explain_refusal)?;
         let (names, is_seaweedfs) = names.map_err(explain_refusal)?;
         cleared.map_err(explain_refusal)?;
+        let keeps_versions = keeps_versions?;
+        // A probe shows support, not atomicity. SeaweedFS judges the condition of a commit or a copy some time before
+        // it writes, and overwrites a plain put that comes in between.
+        let is_racy = is_seaweedfs && !keeps_versions;
         Ok(Abilities {
             put: honoured[0],
-            // A probe shows support, not atomicity. SeaweedFS judges the condition of a commit or a copy some time
-            // before it writes, and overwrites a plain put that comes in between.
-            commit: honoured[1] && !is_seaweedfs,
+            commit: honoured[1] && !is_racy,
             delete: honoured[2],
-            copy: honoured[3] && !is_seaweedfs,
-            keeps_versions: keeps_versions?,
+            copy: honoured[3] && !is_racy,
+            keeps_versions,
             names,
             is_seaweedfs,
         })

@@ -35,6 +35,11 @@ async fn joined(server: &S3Server, bucket: &str) -> S3Bucket {
     adapter
 }
 
+async fn keep_versions(adapter: &S3Bucket) {
+    let enabled = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+    adapter.send_plainly("PUT", "", "versioning", enabled).await.unwrap();
+}
+
 fn rclone(server: &S3Server, arguments: &[&str]) -> String {
     run(Command::new(rig::tool("rclone")).env_clear().envs(server.environment()).args(arguments))
 }
@@ -45,6 +50,14 @@ async fn seaweedfs_conforms() {
     server.create_bucket("suite");
     let location = S3Location::parse("s3://suite/team files/é+x").unwrap();
     assert_eq!(passes(&Prefix(location, server.settings()), 12).await, 4);
+}
+
+#[tokio::test]
+async fn seaweedfs_with_versioning_keeps_every_promise_but_the_races() {
+    let server = server();
+    server.create_bucket("whole");
+    keep_versions(&adapter(&server, "s3://whole")).await;
+    assert_eq!(passes(&Prefix(S3Location::parse("s3://whole").unwrap(), server.settings()), 12).await, 4 + 6);
 }
 
 #[tokio::test]
@@ -130,8 +143,7 @@ async fn a_listing_of_several_pages_misses_nothing(server: &S3Server) {
 
 async fn a_bucket_that_keeps_versions_takes_uploads_in_parts(server: &S3Server) {
     let adapter = joined(server, "versions").await;
-    let enabled = b"<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
-    adapter.send_plainly("PUT", "", "versioning", enabled).await.unwrap();
+    keep_versions(&adapter).await;
     adapter.open(Open::Join).await.unwrap();
     adapter.must(write("a", None, b"small")).await;
     let bytes = noise(crate::s3_stores::TWO_PARTS);
