@@ -3,6 +3,7 @@
 //! An emulator shares no request or response type with its adapter, so that a misreading cannot cancel out. It keeps
 //! its files in memory, and serves all of its vendor's hosts on one port.
 
+mod baidu;
 mod grants;
 mod server;
 mod switches;
@@ -22,7 +23,7 @@ pub use switches::{Switch, Switches};
 use wire::{Request, Response};
 
 /// A cloud joins with one line here.
-pub const KINDS: &[&Kind] = &[];
+pub const KINDS: &[&Kind] = &[&baidu::KIND];
 
 pub struct Kind {
     pub name: &'static str,

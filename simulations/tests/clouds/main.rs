@@ -1,3 +1,4 @@
 //! The emulators against clients that we did not write, and the adapters against the emulators.
 
+mod baidu_clients;
 mod rig;
