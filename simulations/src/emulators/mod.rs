@@ -4,6 +4,7 @@
 //! its files in memory, and serves all of its vendor's hosts on one port.
 
 mod baidu;
+mod dropbox;
 mod grants;
 mod server;
 mod switches;
@@ -23,7 +24,7 @@ pub use switches::{Switch, Switches};
 use wire::{Request, Response};
 
 /// A cloud joins with one line here.
-pub const KINDS: &[&Kind] = &[&baidu::KIND];
+pub const KINDS: &[&Kind] = &[&baidu::KIND, &dropbox::KIND];
 
 pub struct Kind {
     pub name: &'static str,
