@@ -1,4 +1,4 @@
-//! Real servers and clients for tests. `scripts/test-tools` installs them. Whatever is missing is a panic, never a skip.
+//! Real servers and clients for tests. `scripts/test-tools` installs them. A missing one is a panic, never a skip.
 
 use std::fs::File;
 use std::net::TcpListener;

@@ -74,7 +74,7 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Fault> + S
     tokio::task::spawn_blocking(work).await.map_err(|error| Fault::other(format!("disk work stopped: {error}")))?
 }
 
-/// For a call on the user's files, where a name that is missing, taken or of another type means that someone was faster.
+/// For a call on the user's files, where a name that is missing, taken or of another type means a lost race.
 fn raced(errno: Errno) -> Fault {
     match errno {
         Errno::NOENT | Errno::EXIST | Errno::NOTDIR | Errno::ISDIR | Errno::LOOP => Fault::lost_race(),
@@ -124,6 +124,11 @@ impl Adapter for LocalDisk {
     async fn settle(&self, in_doubt: &[IntentId], open_from: IntentId) -> Result<Vec<IntentId>, Fault> {
         let in_doubt = in_doubt.iter().copied().collect();
         self.run(move |disk| settle::settle(disk, &in_doubt, open_from)).await
+    }
+
+    async fn discard_scratch_root(&self) -> Result<(), Fault> {
+        crate::check_is_scratch(&self.0.root.to_string_lossy())?;
+        self.run(|disk| Ok(std::fs::remove_dir_all(&disk.root)?)).await
     }
 
     async fn watch(&self, sink: HintSink) -> Result<Watch, Fault> {

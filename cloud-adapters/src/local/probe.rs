@@ -42,6 +42,7 @@ impl Abilities {
             forbidden: WINDOWS_PUNCTUATION.chars().chain(control_characters()).filter(|_| fat).collect(),
             windows_names: fat,
             name_bytes_max: 255,
+            ..NameRules::ANYTHING
         };
         Abilities { type_code: 0, names, run_bit: !fat, hard_links: !fat, exchanges: true, renames_exclusively: true }
     }
@@ -103,6 +104,7 @@ fn try_out(trial: &Folder) -> Result<Abilities, Errno> {
         forbidden,
         windows_names: !(takes(trial, "dot.")? && takes(trial, "space ")? && takes(trial, "nul")?),
         name_bytes_max: longest_name(trial)?,
+        ..NameRules::ANYTHING
     };
     let other = trial.at("other");
     other.create(0o600)?;

@@ -1,4 +1,4 @@
-//! A replica in memory, for tests and simulations. It uses no thread, clock or randomness, so equal calls give equal runs.
+//! A replica in memory, for tests and simulations. With no thread, clock or randomness, equal calls give equal runs.
 
 mod changes;
 mod tree;

@@ -96,7 +96,7 @@ impl Batch<'_> {
                 Ok(Some(Item::Folder { key: None }))
             }
             Action::RemoveFolder { path } => {
-                self.store.remove_folder(&self.store.folder_key(path)).await.map(|()| None)
+                self.store.remove_folder(&self.store.folder_key(path), self.abilities.is_seaweedfs).await.map(|()| None)
             }
             Action::Write { path, content, attributes, .. } => {
                 let key = self.key(path);

@@ -1,9 +1,10 @@
 //! Folder markers, and the directories that some stores keep behind their keys.
 
 use bytes::Bytes;
-use protocol::{Fault, FaultKind};
+use protocol::{Fault, FaultKind, MARKER_FOLDER};
 
 use super::Store;
+use super::location::KEY_BYTES_MAX;
 use super::objects::Extent;
 use super::request::Payload;
 
@@ -51,13 +52,29 @@ impl Store {
         }
     }
 
-    pub(super) async fn remove_folder(&self, marker: &str) -> Result<(), Fault> {
-        match &self.first_keys(marker, 2).await?[..] {
-            [] => Err(Fault::lost_race()),
-            // Deleting a marker deletes nothing below it, so a key that arrives just now is safe.
-            [only] if only.key == marker && only.size == 0 => Ok(self.delete(marker, None).await.map(drop)?),
-            _ => Err(Fault::new(FaultKind::NotEmpty, "the folder still holds something")),
+    /// Deleting a marker deletes nothing below it, so a key that arrives just now is safe.
+    ///
+    /// SeaweedFS, though, also drops the directory if that is empty, and then never lists a key that was arriving.
+    /// So a scratch key props the directory up until the marker has gone, and the server clears it in its own time.
+    pub(super) async fn remove_folder(&self, marker: &str, needs_prop: bool) -> Result<(), Fault> {
+        let prop = format!("{marker}{MARKER_FOLDER}");
+        let found = self.first_keys(marker, 3).await?;
+        if found.is_empty() {
+            return Err(Fault::lost_race());
         }
+        if found.iter().any(|object| object.size > 0 || (object.key != marker && object.key != prop)) {
+            return Err(Fault::new(FaultKind::NotEmpty, "the folder still holds something"));
+        }
+        let mut is_propped = found.iter().any(|object| object.key == prop);
+        if needs_prop && !is_propped && prop.len() <= KEY_BYTES_MAX {
+            self.put(&prop, Payload::of(Bytes::new()), Vec::new()).await?;
+            is_propped = true;
+        }
+        self.delete(marker, None).await?;
+        if is_propped {
+            self.delete(&prop, None).await?;
+        }
+        Ok(())
     }
 
     /// SeaweedFS keeps an emptied directory for some minutes. It lists no key, yet no file can take its name.

@@ -198,6 +198,17 @@ impl Adapter for S3Bucket {
         Ok(Vec::new())
     }
 
+    async fn discard_scratch_root(&self) -> Result<(), Fault> {
+        let root = self.0.folder_key(&RelPath::ROOT);
+        crate::check_is_scratch(root.trim_end_matches('/'))?;
+        let left = self.0.all_keys(&root).await?.into_iter().map(|object| object.key).rev();
+        // Some stores keep a folder of their own for the probe's keys, which no listing shows.
+        for key in left.chain([format!("{root}{}/", protocol::MARKER_FOLDER), root.clone()]) {
+            self.0.delete(&key, None).await.map_err(|failure| failure.fault)?;
+        }
+        Ok(())
+    }
+
     async fn watch(&self, _sink: HintSink) -> Result<Watch, Fault> {
         Err(Fault::other("a bucket does not announce its changes"))
     }

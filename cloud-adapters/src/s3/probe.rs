@@ -33,7 +33,7 @@ pub struct Abilities {
     pub keeps_versions: bool,
     pub names: NameRules,
     /// It keeps its own records in folders with certain names, and lists no such folder.
-    is_seaweedfs: bool,
+    pub is_seaweedfs: bool,
 }
 
 impl Abilities {
@@ -297,6 +297,7 @@ impl Probe<'_> {
             forbidden: if is_listed(&slanted) { String::new() } else { "\\".into() },
             windows_names: false,
             name_bytes_max: if is_listed(&long) { NameRules::ANYTHING.name_bytes_max } else { 255 },
+            ..NameRules::ANYTHING
         };
         let server = self.store.head(&accented).await?.map(|(_, headers)| headers).unwrap_or_default();
         Ok((names, !is_listed(&record) || header(&server, "server").is_some_and(|name| name.starts_with("SeaweedFS"))))

@@ -106,6 +106,7 @@ async fn memory_conforms_under_each_set_of_capabilities() {
         forbidden: "\\:*?\"<>|\n".into(),
         windows_names: true,
         name_bytes_max: 100,
+        ..NameRules::ANYTHING
     };
     let strict = Capabilities { names, hard_links: false, file_bytes_max: Some(1000), ..DISK_LIKE };
     for (replica, not_promised) in [
