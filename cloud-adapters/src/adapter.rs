@@ -62,6 +62,11 @@ pub trait Adapter: Send + Sync {
     /// What is at one path now, if that is a file or a folder.
     async fn stat(&self, path: &RelPath) -> Result<Option<Item>, Fault>;
 
+    /// As `stat`, asked just before `scope` is listed. That listing may then use the same look at the replica.
+    async fn stat_before_listing(&self, path: &RelPath, _scope: &Scope) -> Result<Option<Item>, Fault> {
+        self.stat(path).await
+    }
+
     /// Reads one revision of a file, or a range of it. Any other revision, or no file, is a lost race.
     async fn read(&self, path: &RelPath, revision: &Revision, range: Option<Range<u64>>) -> Result<Download, Fault>;
 
@@ -72,6 +77,11 @@ pub trait Adapter: Send + Sync {
     /// Of the writes and links in doubt, gives those that the adapter knows to have landed. It also finishes or clears
     /// what a crash left behind, rescuing any save found there, and may forget every intent below `open_from`.
     async fn settle(&self, in_doubt: &[IntentId], open_from: IntentId) -> Result<Vec<IntentId>, Fault>;
+
+    /// Removes a root that was made for the conformance suite, once that has emptied it. Any other root is refused.
+    async fn discard_scratch_root(&self) -> Result<(), Fault> {
+        Err(Fault::new(protocol::FaultKind::Refused, "this replica has no scratch root"))
+    }
 
     /// Starts hints, where the replica announces its changes. An error means that it has to be polled instead.
     async fn watch(&self, sink: HintSink) -> Result<Watch, Fault>;

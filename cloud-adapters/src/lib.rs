@@ -4,6 +4,7 @@
 //! "that is no longer what is there" into [`FaultKind::LostRace`].
 
 mod adapter;
+pub mod cloud;
 pub mod conformance;
 pub mod local;
 pub mod memory;
@@ -22,6 +23,11 @@ fn random_token() -> Result<String, Fault> {
     let mut bytes = [0; 16];
     getrandom::fill(&mut bytes).map_err(|error| Fault::other(format!("no source of randomness: {error}")))?;
     Ok(format!("{:032x}", u128::from_le_bytes(bytes)))
+}
+
+fn check_is_scratch(root: &str) -> Result<(), Fault> {
+    let is_scratch = root.rsplit('/').next().is_some_and(|name| name.starts_with(conformance::SCRATCH_PREFIX));
+    is_scratch.then_some(()).ok_or_else(|| Fault::new(FaultKind::Refused, "it is not a scratch folder"))
 }
 
 fn not_opened() -> Fault {

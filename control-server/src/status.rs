@@ -46,6 +46,7 @@ pub enum ReplicaState {
     RootReplaced,
     Unavailable,
     Throttled,
+    Full,
     Unsafe,
 }
 
@@ -91,6 +92,12 @@ impl Replica {
         ))
     }
 
+    pub(crate) fn full_problem(&self) -> Option<Problem> {
+        let (_, fault) = self.record.full.as_ref()?;
+        let cause = fault.message.trim_end_matches('.');
+        Some(of_replica(format!("{cause}. Files wait until there is room; make some, and the sync goes on by itself")))
+    }
+
     pub(crate) fn hazard_problem(&self) -> Option<Problem> {
         let hazard = self.unaccepted_hazard()?.trim_end_matches('.');
         let name = &self.record.name;
@@ -110,6 +117,9 @@ impl Replica {
     pub(crate) fn update_problem(&self, head: &Head, id: EntryId) -> Option<Problem> {
         let update = self.queue.updates.get(&id)?;
         let fault = update.fault.as_ref()?;
+        if fault.kind == FaultKind::Full && self.record.full.is_some() {
+            return None;
+        }
         let passing = matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy | FaultKind::NotHeld)
             || fault.kind.stops_replica();
         if (passing && (1..RACES_UNREMARKED).contains(&update.failures))
@@ -136,7 +146,10 @@ impl Replica {
         if self.record.held_at.is_some() {
             return Some((ReplicaState::DeletesHeld, self.mass_delete_problem(head)));
         }
-        self.hazard_problem().map(|problem| (ReplicaState::Unsafe, problem))
+        let waits_for_room =
+            || self.queue.updates.values().any(|u| u.fault.as_ref().is_some_and(|f| f.kind == FaultKind::Full));
+        let full = self.full_problem().filter(|_| waits_for_room()).map(|problem| (ReplicaState::Full, problem));
+        self.hazard_problem().map(|problem| (ReplicaState::Unsafe, problem)).or(full)
     }
 
     fn status(&self, head: &Head, running: bool, settled: bool) -> ReplicaStatus {

@@ -16,7 +16,7 @@ pub use content::{Attributes, Content, Digest, Sketch, Version};
 pub use fault::{Fault, FaultKind};
 pub use ids::{EntryId, IdSource, IntentId, NodeId, ProxyId, ReplicaId, ShareId, TaskId, VersionId};
 pub use ignore_rules::{IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, PathPattern};
-pub use names::NameRules;
+pub use names::{NameQuirks, NameRules};
 pub use path::{DEPTH_MAX, MARKER_FOLDER, NAME_BYTES_MAX, Name, PATH_BYTES_MAX, PathError, RelPath};
 pub use replica::{
     Action, Capabilities, Expect, FileItem, FileKey, Held, Item, Listing, Obstacle, Open, Revision, Root, RootId, Scope,

@@ -16,6 +16,21 @@ pub struct NameRules {
     /// A name may not start with a space, end with a space or a dot, or be a device name such as `NUL`.
     pub windows_names: bool,
     pub name_bytes_max: usize,
+    #[serde(default)]
+    pub quirks: NameQuirks,
+}
+
+/// Refusals that only some cloud has.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NameQuirks {
+    /// Characters that no name may start with, or end with.
+    pub not_first: String,
+    pub not_last: String,
+    /// Whole names, and parts of names, that are refused in any letter case. They are given in lower case.
+    pub reserved: Vec<String>,
+    pub reserved_parts: Vec<String>,
+    /// Characters above U+FFFF, such as most emoji, are refused.
+    pub basic_plane_only: bool,
 }
 
 impl NameRules {
@@ -25,6 +40,13 @@ impl NameRules {
         forbidden: String::new(),
         windows_names: false,
         name_bytes_max: NAME_BYTES_MAX,
+        quirks: NameQuirks {
+            not_first: String::new(),
+            not_last: String::new(),
+            reserved: Vec::new(),
+            reserved_parts: Vec::new(),
+            basic_plane_only: false,
+        },
     };
 
     /// Two names that fold alike cannot share a folder on this replica.
@@ -49,19 +71,24 @@ impl NameRules {
 
     /// The name itself if the replica can hold it, and otherwise the nearest one that it can.
     pub fn stand_in(&self, name: &Name) -> Name {
-        let text = name.as_str();
-        let last = text.chars().count() - 1;
-        let device = self.windows_names && is_device(text);
-        let refused = |index: usize, c: char| {
+        // A replica that ignores Unicode form may store the composed one, whichever it is given.
+        let text: String = if self.ignores_unicode_form { name.as_str().nfc().collect() } else { name.to_string() };
+        let (quirks, lower) = (&self.quirks, text.to_ascii_lowercase());
+        let reserved = quirks.reserved.contains(&lower) || (self.windows_names && is_device(&text));
+        let refused = |at: usize, c: char| {
+            let (is_first, is_last) = (at == 0, at + c.len_utf8() == text.len());
             self.forbidden.contains(c)
-                || (index == 0 && device)
-                || (self.windows_names && ((index == 0 && c == ' ') || (index == last && (c == ' ' || c == '.'))))
+                || (is_first && (reserved || quirks.not_first.contains(c) || (self.windows_names && c == ' ')))
+                || (is_last && (quirks.not_last.contains(c) || (self.windows_names && (c == ' ' || c == '.'))))
+                || quirks.reserved_parts.iter().any(|part| lower[at..].starts_with(part))
         };
-        if text.len() <= self.name_bytes_max && !text.chars().enumerate().any(|(index, c)| refused(index, c)) {
-            return name.clone();
+        let mut mapped = String::new();
+        for (at, c) in text.char_indices() {
+            match c {
+                '\u{10000}'.. if quirks.basic_plane_only => mapped.push_str(&format!("(U+{:X})", u32::from(c))),
+                _ => mapped.push(if refused(at, c) { lookalike(c) } else { c }),
+            }
         }
-        let mapped: String =
-            text.chars().enumerate().map(|(index, c)| if refused(index, c) { lookalike(c) } else { c }).collect();
         let fitted = Name::new(&mapped[..mapped.floor_char_boundary(NAME_BYTES_MAX)]).unwrap_or_else(|_| name.clone());
         if mapped.len() <= self.name_bytes_max { fitted } else { fitted.with_note(&tag(name), self.name_bytes_max) }
     }
@@ -111,6 +138,24 @@ mod tests {
         let (one, two) = (stand_in(&format!("{}1.md", "x".repeat(40))), stand_in(&format!("{}2.md", "x".repeat(40))));
         assert_ne!(one, two);
         assert_eq!(rules.stand_in(&one), one);
+    }
+
+    #[test]
+    fn a_clouds_own_refusals_get_stand_ins_too() {
+        let (reserved, reserved_parts) = (vec!["thumbs.db".into()], vec!["_vti_".into()]);
+        let quirks = NameQuirks {
+            not_first: ".".into(),
+            not_last: " ".into(),
+            reserved,
+            reserved_parts,
+            basic_plane_only: true,
+        };
+        let rules = NameRules { quirks, ..NameRules::ANYTHING };
+        for (name, want) in
+            [(".a.b ", "．a.b␠"), ("Thumbs.DB", "Ｔhumbs.DB"), ("a_VTI_b", "a＿VTI_b"), ("a🎈", "a(U+1F388)")]
+        {
+            assert_eq!(rules.stand_in(&Name::new(name).unwrap()).as_str(), want);
+        }
     }
 
     #[test]

@@ -69,6 +69,12 @@ impl Proxy {
         }
         if !old.is_empty() {
             for (index, kept) in displacing.into_iter().zip(self.obtain(&old, Class::History).await) {
+                let kept = match kept {
+                    Err(fault) if fault.kind == FaultKind::LostRace => {
+                        self.keep_rewrite(id, &steps[index].action).await
+                    }
+                    kept => kept,
+                };
                 bodies[index] = kept.and(bodies[index].clone());
             }
             self.store.commit().await?;
@@ -80,6 +86,18 @@ impl Proxy {
         let mut applied = adapter.apply(ready.collect()).await.into_iter();
         let unreported = || Err(Fault::other("the adapter gave no result"));
         Ok(bodies.into_iter().map(|body| body.and_then(|_| applied.next().unwrap_or_else(unreported))).collect())
+    }
+
+    /// A cloud that rewrote our upload holds other bytes at the revision that we saw. Those are then what is kept.
+    async fn keep_rewrite(&self, replica: ReplicaId, action: &Action) -> Result<(), Fault> {
+        let item = self.replica(replica)?.adapter.stat(action.path()).await?;
+        let (file, held) = (item.as_ref().and_then(Item::file), action.displaces());
+        let rewritten =
+            file.zip(held).filter(|(file, held)| file.revision == held.revision && file.size != held.content.size);
+        let (file, _) = rewritten.ok_or_else(Fault::lost_race)?;
+        let original =
+            Original { replica, path: action.path().clone(), revision: file.revision.clone(), size: file.size };
+        self.read_in(&original, Some(Class::History)).await.map(drop)
     }
 
     async fn bodies(&self, wanted: &[Wanted]) -> Result<Vec<Result<Body, Fault>>, Fault> {

@@ -4,7 +4,7 @@ use futures::{StreamExt, TryStreamExt};
 use merge_engine::content::{MERGE_BYTES_MAX, looks_like_text, mark_authors};
 use protocol::message::{Original, Taken};
 use protocol::{
-    Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, RelPath, Sketch,
+    Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, Name, RelPath, Scope, Sketch,
     decode_settings_text,
 };
 
@@ -108,10 +108,11 @@ impl Proxy {
 
 impl Attached {
     /// Rules that cannot be read stop the replica, for going on without them would spread what they keep back.
-    pub(crate) async fn current_rules(&self) -> Result<IgnoreRules, Fault> {
+    pub(crate) async fn current_rules(&self, scope: &Scope) -> Result<IgnoreRules, Fault> {
         let unusable = |cause: String| Fault::new(FaultKind::Misconfigured, format!("{IGNORE_FILE}: {cause}"));
-        let path = RelPath::new(IGNORE_FILE).map_err(|error| unusable(error.to_string()))?;
-        let file = match self.adapter.stat(&path).await? {
+        let name = Name::new(IGNORE_FILE).map_err(|error| unusable(error.to_string()))?;
+        let path = RelPath::ROOT.join(&self.names.lock().stand_in(&name));
+        let file = match self.adapter.stat_before_listing(&path, scope).await? {
             Some(Item::File(file)) => file,
             Some(Item::Folder { .. }) | None => return Ok(IgnoreRules::default()),
         };

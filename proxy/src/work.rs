@@ -8,7 +8,7 @@ use cloud_adapters::{Adapter, HintSink, Watch};
 use parking_lot::Mutex;
 use protocol::link::Peer;
 use protocol::message::{Order, Outcome, Report, Work};
-use protocol::{Fault, IgnoreRules, Open, ProxyId, RelPath, ReplicaId, Revision, Root, ShareId};
+use protocol::{Fault, IgnoreRules, NameRules, Open, ProxyId, RelPath, ReplicaId, Revision, Root, ShareId};
 use tokio::sync::Semaphore;
 use tokio::sync::mpsc::Sender;
 use tokio::time::Instant;
@@ -26,6 +26,7 @@ pub(crate) struct Attached {
     watch: Mutex<Option<Watch>>,
     /// The rules, and the revision of the file that they were read from.
     pub rules: Mutex<(Option<Revision>, IgnoreRules)>,
+    pub names: Mutex<NameRules>,
 }
 
 pub struct Proxy {
@@ -48,7 +49,17 @@ impl Proxy {
         cache_bytes_max: u64,
         replicas: impl IntoIterator<Item = (ReplicaId, Arc<dyn Adapter>)>,
     ) -> Self {
-        let attach = |(id, adapter)| (id, Attached { adapter, watch: Mutex::default(), rules: Mutex::default() });
+        let attach = |(id, adapter)| {
+            (
+                id,
+                Attached {
+                    adapter,
+                    watch: Mutex::default(),
+                    rules: Mutex::default(),
+                    names: Mutex::new(NameRules::ANYTHING),
+                },
+            )
+        };
         Self {
             id,
             share,
@@ -103,7 +114,7 @@ impl Proxy {
             }
             Work::List { replica, scope } => {
                 let replica = self.replica(replica)?;
-                let rules = replica.current_rules().await?;
+                let rules = replica.current_rules(&scope).await?;
                 Outcome::Listed {
                     listing: replica.adapter.list(&scope, &rules).await?,
                     ignore_rules: rules.text().into(),
@@ -148,6 +159,7 @@ impl Proxy {
         let replica = self.replica(id)?;
         drop(replica.watch.lock().take());
         let mut root = replica.adapter.open(mode).await?;
+        replica.names.lock().clone_from(&root.capabilities.names);
         if let Some(reports) = hints.filter(|_| root.capabilities.announces_changes) {
             match replica.adapter.watch(hint_sink(id, reports)).await {
                 Ok(watch) => *replica.watch.lock() = Some(watch),

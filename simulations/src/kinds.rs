@@ -23,6 +23,7 @@ impl Kind {
             forbidden: "\\:*?\"<>|".into(),
             windows_names: true,
             name_bytes_max: 255,
+            ..NameRules::ANYTHING
         };
         let replica = MemoryReplica::new(Capabilities {
             moves_folders: self != Kind::Bucket,

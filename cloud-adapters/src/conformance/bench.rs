@@ -73,7 +73,7 @@ impl<'a> Bench<'a> {
     pub async fn start(subject: &'a dyn Subject, race_rounds: usize) -> Result<Bench<'a>, Fault> {
         let adapter = subject.adapter()?;
         let root = adapter.open(Open::Join).await?;
-        let name = format!("cloudweave-check-{}", &crate::random_token()?[..8]);
+        let name = format!("{}{}", super::SCRATCH_PREFIX, &crate::random_token()?[..8]);
         let folder = RelPath::new(&name).map_err(|error| Fault::other(error.to_string()))?;
         let bench = Bench { subject, adapter, root, folder, race_rounds, intents: Arc::default() };
         bench.act(Action::MakeFolder { path: bench.folder.clone() }).await?;

@@ -18,6 +18,9 @@ use protocol::{Fault, RelPath};
 use crate::Adapter;
 use bench::{Bench, Stop};
 
+/// Starts the name of each folder that is made for a check.
+pub const SCRATCH_PREFIX: &str = "cloudweave-check-";
+
 /// The replica to be checked.
 #[async_trait]
 pub trait Subject: Send + Sync {

@@ -77,6 +77,7 @@ impl Share {
                 });
             }
             let replica = &mut self.replicas[index];
+            replica.full_until = now;
             if let Connection::Closed { until } = &mut replica.connection {
                 *until = now;
             }

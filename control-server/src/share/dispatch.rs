@@ -219,6 +219,13 @@ impl Share {
             self.fail_update(index, id, Fault::new(FaultKind::Refused, cause), now);
             return false;
         }
+        if let (Action::Write { content, .. }, Some((size, fault))) = (&action, replica.record.full.clone())
+            && content.size >= size
+            && now < replica.full_until
+        {
+            self.fail_update(index, id, fault, now);
+            return false;
+        }
         let sources = match &action {
             Action::Write { content, .. } => self.wanted(id, *content).sources,
             _ => Vec::new(),

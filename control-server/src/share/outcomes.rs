@@ -12,6 +12,7 @@ use crate::settings::Mode;
 
 /// How long displaced files are kept at hand after a write, in case a program still writes to one.
 const TIDY_DELAY: Duration = Duration::from_secs(2);
+const FULL_REST: Duration = Duration::from_secs(30);
 
 /// A result for each of `count` items, even if the whole order failed or the report is not of the kind ordered.
 fn each<T: Clone>(outcome: Result<Option<Vec<Result<T, Fault>>>, Fault>, count: usize) -> Vec<Result<T, Fault>> {
@@ -127,6 +128,17 @@ impl Share {
         }
     }
 
+    /// Sending every waiting file only to have it refused would waste the link. Smaller ones, moves and deletes go on.
+    fn note_full(&mut self, index: usize, size: u64, fault: Fault, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        let smaller = replica.record.full.as_ref().filter(|_| now < replica.full_until).map(|(old, _)| size.min(*old));
+        let is_news = replica.record.full.replace((smaller.unwrap_or(size), fault)).is_none();
+        replica.full_until = now + FULL_REST;
+        if let Some(problem) = replica.full_problem().filter(|_| is_news) {
+            self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
+        }
+    }
+
     fn succeed(&mut self, index: usize, id: EntryId) {
         let replica = &mut self.replicas[index];
         replica.queue.succeed(id);
@@ -192,6 +204,9 @@ impl Share {
             return self.step_failed(index, id, Some(Fault::lost_race()), now);
         }
         let Some(intent) = replica.end_intent(id, now) else { return };
+        if let Action::Write { content, .. } = &intent.step.action {
+            replica.record.full.take_if(|(size, _)| content.size >= *size);
+        }
         record(&mut replica.view, intent.entry, intent.target.zip(item), now);
         if replica.view.is_changed(intent.entry)
             || !replica.view.seen().has(intent.entry) && replica.view.base().has(intent.entry)
@@ -211,8 +226,14 @@ impl Share {
         let Some(intent) = replica.end_intent(id, now) else { return };
         let action = intent.step.action;
         replica.lister.hint(action.origin().into_iter().chain([action.path()]).cloned(), now);
-        if let (Some(FaultKind::NotHeld), Action::Write { content, .. }) = (fault.as_ref().map(|f| f.kind), &action) {
-            self.note_not_held(intent.entry, *content, id, now);
+        match (&fault, &action) {
+            (Some(fault), Action::Write { content, .. }) if fault.kind == FaultKind::NotHeld => {
+                self.note_not_held(intent.entry, *content, id, now);
+            }
+            (Some(fault), Action::Write { content, .. }) if fault.kind == FaultKind::Full => {
+                self.note_full(index, content.size, fault.clone(), now);
+            }
+            _ => {}
         }
         let replica = &mut self.replicas[index];
         match fault {

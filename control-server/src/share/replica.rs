@@ -29,6 +29,8 @@ pub(crate) struct Record {
     /// Why the whole replica cannot be used.
     pub trouble: Option<Fault>,
     pub obstacles: Vec<Obstacle>,
+    /// The size of a write for which there was no room, and what the replica said.
+    pub full: Option<(u64, Fault)>,
 }
 
 /// A step that has been ordered, and whose end is not on record.
@@ -66,6 +68,8 @@ pub(crate) struct Replica {
 
     pub connection: Connection,
     pub failures: u32,
+    /// Until then, no write as large as the one that found it full is tried.
+    pub full_until: Timestamp,
     /// By lane.
     pub orders_out: [usize; 2],
 
@@ -106,6 +110,7 @@ impl Replica {
             changes: Changes::default(),
             connection: Connection::Closed { until: Timestamp(i64::MIN) },
             failures: 0,
+            full_until: Timestamp(i64::MIN),
             orders_out: [0; 2],
             intents: Tracked::default(),
             busy: BTreeMap::new(),

@@ -9,6 +9,8 @@ use super::{Replica, Share};
 impl Share {
     fn holds(&self, replica: &Replica, id: EntryId, content: Content) -> bool {
         match replica.view.is_touched(id) {
+            // The cloud has rewritten what we sent.
+            _ if replica.view.seen_file(id).is_none_or(|file| file.size != content.size) => false,
             true => replica.view.fresh(id).is_some_and(|fresh| fresh.taken.content == content),
             false => replica.view.base_file(id).is_some_and(|file| self.head.version(file.version).content == content),
         }

@@ -1,4 +1,5 @@
 //! The emulators against clients that we did not write, and the adapters against the emulators.
 
 mod baidu_clients;
+mod conformance;
 mod rig;

@@ -1,9 +1,13 @@
 //! An emulator in a scratch folder, and outside programs that can reach nothing else.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use cloud_adapters::Adapter;
+use cloud_adapters::cloud::{Account, Notes, RemoteSettings, profile_named};
 use cloud_adapters::rig::tool;
-use simulations::emulators::{Emulator, kind_named};
+use simulations::Snapshot;
+use simulations::emulators::{CLIENT_ID, CLIENT_SECRET, Emulator, kind_named};
 use tokio::process::Command;
 
 pub struct Rig {
@@ -54,4 +58,46 @@ async fn succeed(command: &mut Command) -> String {
     let output = command.output().await.unwrap();
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// The emulator as the product meets it.
+impl Rig {
+    /// The replica's root in the cloud.
+    pub fn root(&self) -> String {
+        format!("{}/share", self.emulator.kind.app_folder.trim_end_matches('/'))
+    }
+
+    /// Accounts made by this share their tokens, as processes of one user do.
+    pub fn account(&self, options: &[(&str, &str)]) -> Arc<Account> {
+        let settings = RemoteSettings {
+            client_id: Some(CLIENT_ID.into()),
+            client_secret: Some(CLIENT_SECRET.into()),
+            access_token: Some(self.emulator.token.clone()),
+            refresh_token: Some(self.emulator.refresh_token.clone()),
+            endpoint: Some(self.emulator.setting().origin.clone()),
+            ca_file: Some(self.ca_file()),
+            options: options.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
+            relist: None,
+        };
+        let kind = self.emulator.kind.name;
+        Account::new(kind, profile_named(kind).unwrap(), settings, Some(self.folder.path().join("tokens.json")))
+            .unwrap()
+    }
+
+    /// A new adapter. Giving it the notes of an earlier one plays a restart.
+    pub fn replica(&self, notes: Notes) -> Arc<dyn Adapter> {
+        self.account(&[]).folder(&self.root(), notes)
+    }
+
+    /// Saves a file below the root as an outsider.
+    pub fn put(&self, path: &str, bytes: &[u8]) -> bool {
+        self.emulator.outsider().put(&format!("{}/{path}", self.root()), bytes)
+    }
+
+    /// What the root holds, apart from our own holding folder.
+    pub fn visible(&self) -> Snapshot {
+        let mut tree = self.emulator.outsider().snapshot(&self.root());
+        tree.retain(|path, _| !path.trim_start_matches(['.', '_']).starts_with("cloudweave"));
+        tree
+    }
 }

@@ -1,0 +1,276 @@
+//! One account with one cloud. Every call goes through here, to be signed, paced and, where that is safe, sent again.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use protocol::{Fault, FaultKind};
+use reqwest::{Certificate, Response, Url};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::pacer::Pacer;
+use super::profile::{Profile, TokenPlace, Triage};
+use super::request::{Reply, Request};
+use super::tokens::Tokens;
+use crate::ByteStream;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a server may be silent.
+const PATIENCE: Duration = Duration::from_secs(120);
+const UPLOAD_BYTES_PER_SECOND_MIN: u64 = 16 << 10;
+const ANSWER_BYTES_MAX: usize = 64 << 20;
+const FAILURES_MAX: u32 = 4;
+const REFRESHES_MAX: u32 = 4;
+const REFUSALS_MAX: u32 = 12;
+/// A longer wait is left to the control server, which shows it in the status.
+const WAIT_IN_PLACE_MAX: Duration = Duration::from_secs(10);
+
+/// A remote as the settings file has it. It holds secrets, so it has no `Debug`.
+#[derive(Clone, Default)]
+pub struct RemoteSettings {
+    pub client_id: Option<String>,
+    pub client_secret: Option<String>,
+    /// Tokens to start from, instead of signing in.
+    pub access_token: Option<String>,
+    pub refresh_token: Option<String>,
+    /// Takes the place of all the vendor's hosts.
+    pub endpoint: Option<String>,
+    /// The only authority to trust.
+    pub ca_file: Option<PathBuf>,
+    pub options: BTreeMap<String, String>,
+    /// How often the change feed is checked against a listing of everything.
+    pub relist: Option<Duration>,
+}
+
+pub struct Account {
+    pub(super) name: String,
+    pub(super) profile: &'static Profile,
+    pub(super) settings: RemoteSettings,
+    pub(super) http: reqwest::Client,
+    pub(super) token_file: Option<PathBuf>,
+    pub(super) tokens: tokio::sync::Mutex<Option<Tokens>>,
+    endpoint: Option<Url>,
+    pacer: Mutex<Pacer>,
+    turns: Semaphore,
+}
+
+/// The causes of an error, without its address, which may hold a token.
+pub(super) fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    std::iter::successors(Some(&error as &dyn Error), |error| (*error).source())
+        .last()
+        .map(ToString::to_string)
+        .unwrap_or_default()
+}
+
+async fn next_bytes(response: &mut Response) -> Result<Option<Bytes>, Fault> {
+    let broken = |cause: String| Fault::other(format!("the cloud's answer broke off: {cause}"));
+    timeout(PATIENCE, response.chunk())
+        .await
+        .map_err(|_| broken("it went silent".into()))?
+        .map_err(|error| broken(describe(error)))
+}
+
+pub(super) async fn read_body(mut response: Response, bytes_max: usize) -> Result<Bytes, Fault> {
+    let mut body = Vec::new();
+    while let Some(bytes) = next_bytes(&mut response).await? {
+        body.extend_from_slice(&bytes);
+        if body.len() > bytes_max {
+            return Err(Fault::other(format!("the cloud's answer is longer than {} MiB", bytes_max >> 20)));
+        }
+    }
+    Ok(body.into())
+}
+
+impl Account {
+    /// Nothing is sent yet. With no `token_file`, refreshed tokens last only as long as the process.
+    pub fn new(
+        name: &str,
+        profile: &'static Profile,
+        settings: RemoteSettings,
+        token_file: Option<PathBuf>,
+    ) -> Result<Arc<Self>, String> {
+        if let Some(unknown) = settings.options.keys().find(|option| !profile.options.contains(&option.as_str())) {
+            return Err(format!("a {} remote has no setting called {unknown}", profile.kind));
+        }
+        let parse = |text: &String| {
+            Url::parse(text)
+                .ok()
+                .filter(|url| url.scheme() == "https")
+                .ok_or("its endpoint has to be an https:// address")
+        };
+        let endpoint = settings.endpoint.as_ref().map(parse).transpose()?;
+        let mut builder = reqwest::Client::builder()
+            .user_agent(profile.user_agent)
+            .connect_timeout(CONNECT_PATIENCE)
+            // A write on a connection that the server has just closed would be in doubt.
+            .pool_idle_timeout(Duration::from_secs(20))
+            .redirect(reqwest::redirect::Policy::none())
+            .retry(reqwest::retry::never());
+        if endpoint.is_some() {
+            builder = builder.no_proxy();
+        }
+        if let Some(file) = &settings.ca_file {
+            let pem = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
+            let authorities = Certificate::from_pem_bundle(&pem).ok().filter(|found| !found.is_empty());
+            builder = builder
+                .tls_certs_only(authorities.ok_or_else(|| format!("{} holds no PEM certificate", file.display()))?);
+        }
+        let (http, turns) = (builder.build().map_err(describe)?, Semaphore::new(profile.calls_at_once));
+        let (name, tokens, pacer) = (name.into(), Default::default(), Mutex::default());
+        Ok(Arc::new(Self { name, profile, settings, http, token_file, tokens, endpoint, pacer, turns }))
+    }
+
+    pub(crate) fn option(&self, name: &str) -> Option<&str> {
+        self.settings.options.get(name).map(String::as_str)
+    }
+
+    /// With an endpoint, no other host is ever called, whatever link the server hands out.
+    pub(super) fn locate(&self, address: &str) -> Result<Url, Fault> {
+        let url = Url::parse(address).ok().filter(|url| url.scheme() == "https");
+        let url = url.ok_or_else(|| Fault::other("the cloud gave a link that is not an https:// address"))?;
+        let Some(mut moved) = self.endpoint.clone() else { return Ok(url) };
+        moved.set_path(url.path());
+        moved.set_query(url.query());
+        Ok(moved)
+    }
+
+    /// Has the whole account wait, for a refusal that came inside an answer, such as one entry of a batch.
+    pub(crate) fn hold_back(&self, wait: Option<Duration>) {
+        self.pacer.lock().throttled(Instant::now(), wait);
+    }
+
+    /// An error of kind `Other` or `Unreachable` means that the call may have been carried out.
+    pub(crate) async fn send(&self, request: &Request) -> Result<Reply, Fault> {
+        self.exchange(request, false).await.map(|(reply, _)| reply)
+    }
+
+    /// As [`Account::send`], but a success's body comes as the stream. It is empty for any other answer.
+    pub(crate) async fn stream(&self, request: &Request) -> Result<(Reply, ByteStream), Fault> {
+        let (reply, response) = self.exchange(request, true).await?;
+        let next = |response: Option<Response>| async move {
+            let Some(mut response) = response else { return Ok(None) };
+            Ok(next_bytes(&mut response).await?.map(|bytes| (bytes, Some(response))))
+        };
+        Ok((reply, futures::stream::try_unfold(response, next).boxed()))
+    }
+
+    async fn exchange(&self, request: &Request, streams: bool) -> Result<(Reply, Option<Response>), Fault> {
+        let (mut failures, mut refreshes, mut refusals) = (0, 0, 0);
+        let (mut refused_token, mut was_resent) = (None, false);
+        // Once an attempt may have been carried out, no later fault may say that nothing was changed.
+        let stopped = |fault: Fault, was_resent: bool| match was_resent && request.method != reqwest::Method::GET {
+            true if !fault.kind.may_have_landed() => Fault::other(fault.message),
+            _ => fault,
+        };
+        loop {
+            let turn = if request.held_open.is_none() { self.turns.acquire().await.ok() } else { None };
+            let wait = self.pacer.lock().wait(Instant::now());
+            if !wait.is_zero() {
+                drop(turn);
+                if !request.patient && (wait > WAIT_IN_PLACE_MAX || refusals > REFUSALS_MAX) {
+                    let message = format!("{} asks us to wait {} s", self.profile.title, wait.as_secs() + 1);
+                    return Err(stopped(Fault::new(FaultKind::Throttled(wait), message), was_resent));
+                }
+                sleep(wait).await;
+                continue;
+            }
+            let token = match request.authorised {
+                true => Some(self.access_token(refused_token.as_deref()).await.map_err(|f| stopped(f, was_resent))?),
+                false => None,
+            };
+            let failure = match self.attempt(request, token.as_deref(), streams).await {
+                Err(fault) => fault,
+                Ok((reply, response)) => match (self.profile.triage)(request, &reply) {
+                    Triage::Deliver => {
+                        self.pacer.lock().succeeded(Instant::now());
+                        return Ok((Reply { was_resent, ..reply }, response));
+                    }
+                    Triage::TokenRefused if token.is_none() => return Ok((Reply { was_resent, ..reply }, response)),
+                    Triage::TokenRefused if refreshes < REFRESHES_MAX => {
+                        (refreshes, refused_token) = (refreshes + 1, token);
+                        continue;
+                    }
+                    Triage::TokenRefused => {
+                        return Err(stopped(self.must_sign_in("even new tokens are refused"), was_resent));
+                    }
+                    Triage::Throttled(asked) => {
+                        refusals += 1;
+                        self.hold_back(asked.map(|wait| wait.max(Duration::from_millis(100))));
+                        continue;
+                    }
+                    Triage::Failed(cause) => Fault::other(format!("{} failed: {cause}", self.profile.title)),
+                    Triage::Fatal(fault) => return Err(stopped(fault, was_resent)),
+                },
+            };
+            drop(turn);
+            failures += 1;
+            let never_left = failure.kind == FaultKind::Unreachable;
+            if failures >= FAILURES_MAX || !(request.repeatable || never_left) || !failure.kind.may_have_landed() {
+                return Err(failure);
+            }
+            was_resent |= !never_left;
+            sleep(Duration::from_millis((25 << (2 * failures)) / 4 + fastrand::u64(..25))).await;
+        }
+    }
+
+    async fn attempt(
+        &self,
+        request: &Request,
+        token: Option<&str>,
+        streams: bool,
+    ) -> Result<(Reply, Option<Response>), Fault> {
+        let mut url = self.locate(&request.url)?;
+        if !request.query.is_empty() {
+            url.query_pairs_mut().extend_pairs(&request.query);
+        }
+        let host = url.host_str().unwrap_or_default();
+        let is_within =
+            |domain: &&str| host.strip_suffix(*domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'));
+        if token.is_some() && self.endpoint.is_none() && !self.profile.token_domains.iter().any(is_within) {
+            return Err(Fault::new(
+                FaultKind::Refused,
+                format!("the cloud pointed at {host}, which is not sent our token"),
+            ));
+        }
+        if let (Some(token), TokenPlace::Query(name)) = (token, &self.profile.token_place) {
+            url.query_pairs_mut().append_pair(name, token);
+        }
+        let mut builder = self.http.request(request.method.clone(), url);
+        if let (Some(token), TokenPlace::Bearer) = (token, &self.profile.token_place) {
+            builder = builder.bearer_auth(token);
+        }
+        builder = request.headers.iter().fold(builder, |builder, (name, value)| builder.header(*name, value));
+        if request.method != reqwest::Method::GET {
+            // Some servers refuse an empty body that does not state its length.
+            builder = builder.header("content-length", request.body.len()).body(request.body.clone());
+        }
+        let sending = Duration::from_secs(request.body.len() as u64 / UPLOAD_BYTES_PER_SECOND_MIN);
+        let silent = |cause: String| format!("{} does not answer: {cause}", self.profile.title);
+        let response = match timeout(PATIENCE + sending + request.held_open.unwrap_or_default(), builder.send()).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(error)) if error.is_connect() => {
+                return Err(Fault::new(FaultKind::Unreachable, silent(describe(error))));
+            }
+            Ok(Err(error)) => return Err(Fault::other(silent(describe(error)))),
+            Err(_) => return Err(Fault::other(silent("it went silent".into()))),
+        };
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        tracing::debug!(
+            "{} {} {status}",
+            request.method,
+            response.url().path().split('/').take(4).collect::<Vec<_>>().join("/")
+        );
+        let reply = Reply { status, headers, body: Bytes::new(), was_resent: false };
+        if streams && reply.is_success() {
+            return Ok((reply, Some(response)));
+        }
+        Ok((Reply { body: read_body(response, ANSWER_BYTES_MAX).await?, ..reply }, None))
+    }
+}
