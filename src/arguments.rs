@@ -5,6 +5,9 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use protocol::Timestamp;
 
+use crate::commands::check::CheckArgs;
+use crate::commands::emulate::EmulateArgs;
+use crate::commands::login::LoginArgs;
 use crate::commands::merge::MergeArgs;
 use crate::units::parse_time;
 
@@ -18,18 +21,25 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Keep folders and buckets in step
+    /// Keep folders, buckets and clouds in step
     #[command(after_help = "Exit status: 0 in step; 1 something needs a person, and is listed; 2 could not run.")]
     Sync(SyncArgs),
     #[command(flatten)]
     Share(ShareCommand),
     /// Merge versions of one file, without any share
     Merge(MergeArgs),
+    /// Sign in to a cloud, or take a remote from rclone's settings
+    Login(LoginArgs),
+    /// Find out which guarantees hold on a replica, in a scratch folder that is removed again
+    #[command(after_help = "Exit status: 0 safe; 1 unsafe, or a guarantee is broken; 2 could not run.")]
+    Check(CheckArgs),
+    /// Serve a stand-in for a cloud, for tests
+    Emulate(EmulateArgs),
 }
 
 #[derive(Args)]
 pub struct SyncArgs {
-    /// A folder, or s3://BUCKET/PREFIX
+    /// A folder, s3://BUCKET/PREFIX, or REMOTE:/path
     #[arg(value_name = "REPLICA", num_args = 2.., required = true)]
     pub replicas: Vec<PathBuf>,
     /// Return when nothing more can be done, instead of watching

@@ -1,5 +1,7 @@
 //! The settings file.
 
+use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -11,6 +13,8 @@ use protocol::{PathPattern, decode_settings_text};
 use serde::Deserialize;
 
 use crate::Failure;
+use crate::location::resolve;
+use crate::remotes::{RemoteTable, Remotes};
 use crate::units::{parse_duration, parse_size};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
@@ -55,6 +59,10 @@ pub struct Config {
     sync: SyncTable,
     history: HistoryTable,
     merge: MergeTable,
+    #[serde(rename = "remotes")]
+    remote_tables: BTreeMap<String, RemoteTable>,
+    #[serde(skip)]
+    pub remotes: Remotes,
 }
 
 #[derive(Default, Deserialize)]
@@ -86,33 +94,49 @@ struct Rule {
     policy: OnConflict,
 }
 
-fn usual_file() -> Option<PathBuf> {
-    Some(etcetera::choose_base_strategy().ok()?.config_dir().join("cloudweave").join("config.toml"))
+/// The file that was given, or the one in the usual place.
+pub fn chosen_file(given: Option<&Path>) -> Result<PathBuf, Failure> {
+    let usual = || Some(etcetera::choose_base_strategy().ok()?.config_dir().join("cloudweave").join("config.toml"));
+    given.map(Path::to_path_buf).or_else(usual).ok_or_else(|| "there is no home folder; give --config FILE".into())
+}
+
+pub fn read_settings_file(file: &Path) -> Result<String, Failure> {
+    let mut bytes = Vec::new();
+    let read = File::open(file).and_then(|opened| opened.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
+    let text = read.map_err(|error| error.to_string()).and_then(|size| match size as u64 > FILE_BYTES_MAX {
+        true => Err(format!("a settings file may be {} MiB at most", FILE_BYTES_MAX >> 20)),
+        false => decode_settings_text(&bytes),
+    });
+    text.map_err(|cause| format!("{}: {cause}", file.display()))
+}
+
+/// Adds a table at the file's end, and leaves the file readable by its owner only, since it now holds a secret.
+pub fn add_remote(file: &Path, name: &str, table: &RemoteTable) -> Result<(), Failure> {
+    let file = &resolve(file)?;
+    let failed = |cause: &dyn std::fmt::Display| format!("cannot add {name} to {}: {cause}", file.display());
+    let old = if file.exists() { read_settings_file(file)? + "\n" } else { String::new() };
+    let added =
+        toml::to_string(&BTreeMap::from([("remotes", BTreeMap::from([(name, table)]))])).map_err(|e| failed(&e))?;
+    let text = old + &added;
+    Config::parse(&text, file).map_err(|cause| failed(&cause))?;
+    cloud_adapters::cloud::write_private(file, text.as_bytes()).map_err(|error| failed(&error))
 }
 
 impl Config {
     /// Only the file in the usual place may be absent.
-    pub fn load(file: Option<&Path>) -> Result<Config, Failure> {
-        let Some(file) = file.map(Path::to_path_buf).or_else(|| usual_file().filter(|file| file.exists())) else {
-            return Ok(Config::default());
-        };
-        let mut bytes = Vec::new();
-        let read =
-            std::fs::File::open(&file).and_then(|opened| opened.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
-        read.map_err(|error| error.to_string())
-            .and_then(|_| Self::parse(&bytes))
-            .map_err(|cause| format!("{}: {cause}", file.display()))
+    pub fn load(given: Option<&Path>) -> Result<Config, Failure> {
+        let file = chosen_file(given).unwrap_or_default();
+        let text = if given.is_some() || file.exists() { read_settings_file(&file)? } else { String::new() };
+        Self::parse(&text, &file).map_err(|cause| format!("{}: {cause}", file.display()))
     }
 
-    fn parse(bytes: &[u8]) -> Result<Config, String> {
-        if bytes.len() as u64 > FILE_BYTES_MAX {
-            return Err(format!("a settings file may be {} MiB at most", FILE_BYTES_MAX >> 20));
-        }
-        let text = decode_settings_text(bytes)?;
-        toml::from_str(&text).map_err(|error| {
+    fn parse(text: &str, file: &Path) -> Result<Config, String> {
+        let mut config: Config = toml::from_str(text).map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             format!("line {}: {}", before.matches('\n').count() + 1, error.message())
-        })
+        })?;
+        config.remotes = Remotes::new(file.into(), std::mem::take(&mut config.remote_tables));
+        Ok(config)
     }
 
     pub fn cache_bytes(&self) -> u64 {
@@ -143,7 +167,9 @@ mod tests {
         let text =
             "\u{FEFF}[merge]\r\nstale_saves = 'Off'\r\n[[merge.rules]]\r\npath = '*.psd'\r\npolicy = 'Branch'\r\n";
         for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
-            let settings = Config::parse(&bytes).unwrap().applied_to(Settings::new(Mode::Once, Vec::new()));
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, bytes).unwrap();
+            let settings = Config::load(Some(file.path())).unwrap().applied_to(Settings::new(Mode::Once, Vec::new()));
             assert_eq!((settings.stale_window, settings.policies[0].1), (Duration::ZERO, Policy::Branch));
         }
     }
@@ -154,7 +180,7 @@ mod tests {
             ("[history]\n\nmax_age = 'soon'", "line 3: `soon` is not a duration"),
             ("[merge]\ndevice = []", "line 2: unknown field `device`"),
         ] {
-            assert!(Config::parse(text.as_bytes()).err().unwrap().starts_with(want), "{text}");
+            assert!(Config::parse(text, Path::new("")).err().unwrap().starts_with(want), "{text}");
         }
     }
 }

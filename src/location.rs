@@ -5,12 +5,14 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use cloud_adapters::Adapter;
+use cloud_adapters::cloud::Notes;
 use cloud_adapters::local::LocalDisk;
 use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
-use protocol::ReplicaId;
+use protocol::{Name, RelPath, ReplicaId};
 use serde::{Deserialize, Serialize};
 
 use crate::Failure;
+use crate::remotes::{Remotes, S3, is_remote_name};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -20,6 +22,11 @@ pub enum Location {
     S3 {
         bucket: String,
         prefix: String,
+    },
+    /// A folder in an account that the settings file describes.
+    Remote {
+        remote: String,
+        path: RelPath,
     },
 }
 
@@ -46,10 +53,15 @@ impl Location {
             let S3Location { bucket, prefix } = S3Location::parse(&format!("s3://{}", &text[5..]))?;
             return Ok(Location::S3 { bucket, prefix });
         }
-        if text.split('/').next().is_some_and(|first| first.contains(':')) {
-            return Err(format!(
-                "{text}: a replica is a folder or s3://BUCKET/PREFIX. For a folder of that name, write ./{text}"
-            ));
+        if let Some((remote, path)) = text.split_once(':').filter(|(remote, _)| !remote.contains('/')) {
+            if !is_remote_name(remote) || path.starts_with("//") {
+                return Err(format!(
+                    "{text}: a replica is a folder, s3://BUCKET/PREFIX or REMOTE:/path. For a folder, start with ./"
+                ));
+            }
+            let names = path.split('/').filter(|name| !name.is_empty()).map(Name::new);
+            let path = names.collect::<Result<RelPath, _>>().map_err(|error| format!("{text}: {error}"))?;
+            return Ok(Location::Remote { remote: remote.into(), path });
         }
         let path = resolve(typed)?;
         if path.to_str().is_none() {
@@ -62,11 +74,30 @@ impl Location {
         if let Location::Folder(path) = self { Some(path) } else { None }
     }
 
+    pub fn remote(&self) -> Option<&str> {
+        if let Location::Remote { remote, .. } = self { Some(remote) } else { None }
+    }
+
+    pub fn child(&self, name: &Name) -> Location {
+        match self.clone() {
+            Location::Folder(path) => Location::Folder(path.join(name.as_str())),
+            Location::S3 { bucket, prefix } => {
+                Location::S3 { bucket, prefix: format!("{prefix}/{name}").trim_start_matches('/').into() }
+            }
+            Location::Remote { remote, path } => Location::Remote { remote, path: path.join(name) },
+        }
+    }
+
     pub fn contains(&self, other: &Location) -> bool {
         match (self, other) {
             (Location::Folder(outer), Location::Folder(inner)) => inner.starts_with(outer),
             (Location::S3 { bucket, prefix }, Location::S3 { bucket: other_bucket, prefix: inner }) => {
                 bucket == other_bucket && (prefix.is_empty() || format!("{inner}/").starts_with(&format!("{prefix}/")))
+            }
+            (Location::Remote { remote, path }, Location::Remote { remote: other_remote, path: inner }) => {
+                // Most clouds ignore letter case.
+                let folded = |path: &RelPath| format!("/{path}/").replace("//", "/").to_lowercase();
+                remote == other_remote && folded(inner).starts_with(&folded(path))
             }
             _ => false,
         }
@@ -78,6 +109,9 @@ impl Location {
             Location::Folder(path) => path.iter().skip(1).map(|step| step.to_string_lossy().into()).collect(),
             Location::S3 { bucket, prefix } => {
                 [bucket, prefix.rsplit('/').next().unwrap_or("")].map(String::from).into()
+            }
+            Location::Remote { remote, path } => {
+                [remote, path.steps().next_back().unwrap_or("")].map(String::from).into()
             }
         };
         let tidy = |name: &String| name.replace(|c: char| c.is_control() || "[]+,:/\\".contains(c), "_");
@@ -93,14 +127,18 @@ impl Location {
         if self.folder().is_some() { 2e8 } else { 1e7 }
     }
 
-    pub fn adapter(&self, id: ReplicaId) -> Result<Arc<dyn Adapter>, Failure> {
+    pub fn adapter(&self, id: ReplicaId, remotes: &Remotes, notes: Notes) -> Result<Arc<dyn Adapter>, Failure> {
+        let bucket = |address: String, settings: Result<S3Settings, String>| {
+            let bucket = S3Location::parse(&address).and_then(|location| S3Bucket::new(location, settings?));
+            Ok(Arc::new(bucket.map_err(|cause| format!("{self}: {cause}"))?) as Arc<dyn Adapter>)
+        };
         match self {
             Location::Folder(path) => Ok(Arc::new(LocalDisk::new(path.clone(), id))),
-            Location::S3 { bucket, prefix } => {
-                let location = S3Location { bucket: bucket.clone(), prefix: prefix.clone() };
-                let bucket = S3Settings::from_environment().and_then(|settings| S3Bucket::new(location, settings));
-                Ok(Arc::new(bucket.map_err(|cause| format!("{self}: {cause}"))?))
+            Location::S3 { .. } => bucket(self.to_string(), S3Settings::from_environment()),
+            Location::Remote { remote, path } if remotes.table(remote)?.kind == S3 => {
+                bucket(format!("s3://{path}"), remotes.s3_settings(remote))
             }
+            Location::Remote { remote, path } => Ok(remotes.account(remote)?.folder(&format!("/{path}"), notes)),
         }
     }
 }
@@ -111,6 +149,7 @@ impl fmt::Display for Location {
             Location::Folder(path) => path.display().fmt(f),
             Location::S3 { bucket, prefix } if prefix.is_empty() => write!(f, "s3://{bucket}"),
             Location::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
+            Location::Remote { remote, path } => write!(f, "{remote}:/{path}"),
         }
     }
 }
@@ -144,6 +183,9 @@ mod tests {
             ("s3://bucket/a", "s3://other/a", false),
             ("/no/such/a", "/no/such/b/../a/c", true),
             ("/no/such/a", "/no/such/ab", false),
+            ("box:", "box:/a", true),
+            ("box:/Paper/", "box:paper/a", true),
+            ("box:/a", "other:/a", false),
         ] {
             let locations = [one, other].map(|typed| Location::parse(Path::new(typed)).unwrap());
             assert_eq!(refuse_overlaps(&locations).is_err(), overlaps, "{one} and {other}");

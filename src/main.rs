@@ -4,8 +4,11 @@ mod arguments;
 mod commands;
 mod config;
 mod control_channel;
+mod interrupts;
 mod location;
 mod output;
+mod rclone_conf;
+mod remotes;
 mod requests;
 mod service;
 mod state;
@@ -27,6 +30,9 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Merge(arguments) => commands::merge::run(&arguments),
         Command::Sync(arguments) => with_runtime(commands::sync::run(arguments)),
+        Command::Login(arguments) => with_runtime(commands::login::run(arguments)),
+        Command::Check(arguments) => with_runtime(commands::check::run(arguments)),
+        Command::Emulate(arguments) => with_runtime(commands::emulate::run(arguments)),
         Command::Share(command) => with_runtime(commands::share::run(command)),
     };
     outcome.unwrap_or_else(|failure| {

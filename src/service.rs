@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use cloud_adapters::Adapter;
+use cloud_adapters::cloud::Notes;
 use control_server::{
     Engine, Event, Member, MemoryStore, Mode, Proxies, Rehearsal, Settings, Share, SqlStore, Store, StoreError,
     SystemClock,
@@ -73,10 +74,10 @@ impl Service {
         let (proxy_ids, serving) = assign_proxies(folder, manifest);
         let mut adapters: BTreeMap<ProxyId, Vec<(ReplicaId, Arc<dyn Adapter>)>> = BTreeMap::new();
         for replica in manifest.active().filter(|_| mode != Mode::Dormant) {
-            adapters
-                .entry(serving[&replica.id()])
-                .or_default()
-                .push((replica.id(), replica.location.adapter(replica.id())?));
+            let notes = folder.notes(replica.id());
+            let notes = if mode == Mode::Rehearse { Notes::over_folder(notes) } else { Notes::in_folder(notes) };
+            let adapter = replica.location.adapter(replica.id(), &config.remotes, notes)?;
+            adapters.entry(serving[&replica.id()]).or_default().push((replica.id(), adapter));
         }
         let build = |id: &ProxyId| {
             let (disk, replicas) = (Arc::new(Folder(folder.content().join(id.to_string()))), adapters.remove(id));

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use control_server::Mode;
 use protocol::MARKER_FOLDER;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::arguments::SyncArgs;
 use crate::config::Config;
 use crate::control_channel::{self, Access};
+use crate::interrupts::Interrupts;
 use crate::location::{Location, refuse_overlaps, resolve};
 use crate::output::activity::{Activity, Style};
 use crate::output::{self, progress};
@@ -20,23 +20,6 @@ use crate::{Failure, NEEDS_A_PERSON};
 
 /// How long a stop waits for the work under way. What takes longer is abandoned, which loses nothing.
 const STOP_GRACE: Duration = Duration::from_secs(3);
-
-struct Interrupts([Signal; 2]);
-
-impl Interrupts {
-    fn catch() -> Result<Self, Failure> {
-        let catch = |kind| signal(kind).map_err(|error| format!("cannot catch signals: {error}"));
-        Ok(Self([catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?]))
-    }
-
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-}
 
 fn state_folder(arguments: &SyncArgs, locations: &[Location]) -> Result<StateFolder, Failure> {
     let folder = match &arguments.common.state {
@@ -116,6 +99,7 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
     let folder = state_folder(&arguments, &locations)?;
     let known = Manifest::read(&folder)?;
     check_newcomers(&locations, known.as_ref())?;
+    locations.iter().filter_map(Location::remote).try_for_each(|name| config.remotes.table(name).map(drop))?;
     let mode = match (arguments.dry_run, arguments.once) {
         (true, _) => Mode::Rehearse,
         (false, true) => Mode::Once,

@@ -58,6 +58,7 @@ fn state_text(replica: &ReplicaStatus) -> String {
         ReplicaState::RootReplaced => "paused: its root was replaced",
         ReplicaState::Unavailable => "unavailable",
         ReplicaState::Throttled => "throttled",
+        ReplicaState::Full => "full",
         ReplicaState::Unsafe => "unsafe to write to",
     };
     match replica.pending {

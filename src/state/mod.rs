@@ -7,6 +7,7 @@ use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
+use cloud_adapters::cloud::write_private;
 pub use discovery::{existing_for, usual_for};
 pub use manifest::{Manifest, random_bytes};
 
@@ -32,6 +33,11 @@ impl StateFolder {
         self.0.join("content")
     }
 
+    /// What a cloud's adapter remembers.
+    pub fn notes(&self, replica: protocol::ReplicaId) -> PathBuf {
+        self.0.join("notes").join(replica.to_string())
+    }
+
     /// Only its owner may enter it, for it holds the files' history.
     pub fn create(&self) -> Result<(), Failure> {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(|error| self.failure(error))
@@ -50,13 +56,6 @@ impl StateFolder {
 
     /// Replaces a small file whole and durably. Only its owner can read it.
     pub fn write(&self, name: &str, bytes: &[u8]) -> Result<(), Failure> {
-        let write = || {
-            let mut staged = tempfile::NamedTempFile::new_in(&self.0)?;
-            std::io::Write::write_all(&mut staged, bytes)?;
-            staged.as_file().sync_all()?;
-            staged.persist(self.0.join(name))?;
-            File::open(&self.0)?.sync_all()
-        };
-        write().map_err(|error: std::io::Error| self.failure(error))
+        write_private(&self.0.join(name), bytes).map_err(|error| self.failure(error))
     }
 }

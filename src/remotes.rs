@@ -1,0 +1,123 @@
+//! The `[remotes.NAME]` tables of the settings file, and the accounts that they lead to.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use cloud_adapters::cloud::{Account, CLOUDS, RemoteSettings, profile_named};
+use cloud_adapters::s3::S3Settings;
+use serde::{Deserialize, Serialize};
+
+use crate::Failure;
+use crate::units::parse_duration;
+
+pub const S3: &str = "s3";
+/// Each setting of an S3 remote, and the AWS variable whose place it takes.
+const S3_VARIABLES: [(&str, &str); 6] = [
+    ("endpoint", "AWS_ENDPOINT_URL_S3"),
+    ("region", "AWS_REGION"),
+    ("access_key_id", "AWS_ACCESS_KEY_ID"),
+    ("secret_access_key", "AWS_SECRET_ACCESS_KEY"),
+    ("profile", "AWS_PROFILE"),
+    ("ca_file", "AWS_CA_BUNDLE"),
+];
+
+/// It holds secrets, so it has no `Debug`.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RemoteTable {
+    #[serde(rename = "type")]
+    pub kind: String,
+    #[serde(flatten)]
+    pub settings: BTreeMap<String, String>,
+}
+
+#[derive(Default)]
+pub struct Remotes {
+    /// The settings file, whether or not it exists.
+    pub file: PathBuf,
+    pub tables: BTreeMap<String, RemoteTable>,
+    /// Replicas in one account share its tokens and its pace.
+    accounts: Mutex<BTreeMap<String, Arc<Account>>>,
+}
+
+pub fn is_remote_name(name: &str) -> bool {
+    !name.is_empty() && name.len() <= 64 && name.chars().all(|c| c.is_alphanumeric() || c == '-' || c == '_')
+}
+
+pub fn known_kinds() -> String {
+    CLOUDS.iter().map(|profile| profile.kind).chain([S3]).collect::<Vec<_>>().join(", ")
+}
+
+impl Remotes {
+    pub fn new(file: PathBuf, mut tables: BTreeMap<String, RemoteTable>) -> Self {
+        tables.values_mut().for_each(|table| table.kind = table.kind.trim().to_ascii_lowercase());
+        Self { file, tables, accounts: Mutex::default() }
+    }
+
+    fn mistake(&self, name: &str, cause: impl std::fmt::Display) -> Failure {
+        format!("{}: [remotes.{name}]: {cause}", self.file.display())
+    }
+
+    pub fn table(&self, name: &str) -> Result<&RemoteTable, Failure> {
+        self.tables.get(name).ok_or_else(|| {
+            let file = self.file.display();
+            format!("there is no remote called {name} in {file}. Run `cloudweave login {name}`; or, for a folder, start with ./")
+        })
+    }
+
+    fn beside_file(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.file.parent().unwrap_or(Path::new(".")).join(path)
+    }
+
+    pub fn account(&self, name: &str) -> Result<Arc<Account>, Failure> {
+        let mut accounts = self.accounts.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(account) = accounts.get(name) {
+            return Ok(account.clone());
+        }
+        let RemoteTable { kind, settings: mut options } = self.table(name)?.clone();
+        let unknown = || self.mistake(name, format!("its type is {kind}, and has to be one of {}", known_kinds()));
+        let profile = profile_named(&kind).ok_or_else(unknown)?;
+        let mut take = |setting| options.remove(setting).map(|value| value.trim().to_owned());
+        let settings = RemoteSettings {
+            client_id: take("client_id"),
+            client_secret: take("client_secret"),
+            access_token: take("access_token"),
+            refresh_token: take("refresh_token"),
+            endpoint: take("endpoint"),
+            ca_file: take("ca_file").map(|file| self.beside_file(file)),
+            relist: take("relist")
+                .as_deref()
+                .map(parse_duration)
+                .transpose()
+                .map_err(|cause| self.mistake(name, cause))?,
+            options,
+        };
+        let tokens = self.beside_file("tokens").join(format!("{name}.json"));
+        let account = Account::new(name, profile, settings, Some(tokens)).map_err(|cause| self.mistake(name, cause))?;
+        Ok(accounts.entry(name.into()).or_insert(account).clone())
+    }
+
+    /// A remote with keys or a profile of its own takes none from the environment, so the two are never mixed.
+    pub fn s3_settings(&self, name: &str) -> Result<S3Settings, Failure> {
+        let settings = &self.table(name)?.settings;
+        if let Some(unknown) = settings.keys().find(|key| S3_VARIABLES.iter().all(|(known, _)| known != key)) {
+            return Err(self.mistake(name, format!("an s3 remote has no setting called {unknown}")));
+        }
+        let has_identity = settings.contains_key("access_key_id") || settings.contains_key("profile");
+        let lookup = |variable: &str| {
+            let own = S3_VARIABLES
+                .iter()
+                .find(|(_, known)| *known == variable)
+                .and_then(|(setting, _)| settings.get(*setting));
+            let is_identity = ["_KEY", "_TOKEN", "_PROFILE"].iter().any(|part| variable.contains(part));
+            match own {
+                Some(file) if variable == "AWS_CA_BUNDLE" => {
+                    Some(self.beside_file(file).to_string_lossy().into_owned())
+                }
+                Some(value) => Some(value.clone()),
+                None => std::env::var(variable).ok().filter(|_| !(is_identity && has_identity)),
+            }
+        };
+        S3Settings::from_variables(lookup).map_err(|cause| self.mistake(name, cause))
+    }
+}
