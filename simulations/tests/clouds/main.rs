@@ -2,4 +2,5 @@
 
 mod baidu_clients;
 mod conformance;
+mod dropbox_clients;
 mod rig;
