@@ -70,7 +70,8 @@ fn git_merge([base, ours, theirs]: &[PathBuf; 3]) -> Result<bool> {
 #[derive(Default)]
 struct Tally {
     exact: usize,
-    equal_but_for_spaces: usize,
+    /// Equal once whitespace is removed.
+    respaced: usize,
     different: usize,
     conflict: usize,
 }
@@ -101,7 +102,7 @@ fn corpus(folder: &Path, binary: Option<&Path>) -> Result<()> {
             |bytes: &[u8]| bytes.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect::<Vec<_>>();
         match merged {
             Merged::Clean(bytes) if bytes == resolved => tally.exact += 1,
-            Merged::Clean(bytes) if squeezed(&bytes) == squeezed(&resolved) => tally.equal_but_for_spaces += 1,
+            Merged::Clean(bytes) if squeezed(&bytes) == squeezed(&resolved) => tally.respaced += 1,
             Merged::Clean(_) => tally.different += 1,
             _ => tally.conflict += 1,
         }
@@ -110,12 +111,8 @@ fn corpus(folder: &Path, binary: Option<&Path>) -> Result<()> {
         return Err("no cases found".into());
     }
     println!("{}", folder.display());
-    for (group, Tally { exact, equal_but_for_spaces, different, conflict }) in
-        ["git merges", "git cannot"].iter().zip(tallies)
-    {
-        println!(
-            "  {group}: {exact} exact, {equal_but_for_spaces} more but for spaces, {different} different, {conflict} conflicts"
-        );
+    for (group, Tally { exact, respaced, different, conflict }) in ["git merges", "git cannot"].iter().zip(tallies) {
+        println!("  {group}: {exact} exact, {respaced} respaced, {different} different, {conflict} conflicts");
     }
     println!("  git {git:.2?}; library {library:.2?} ({:.2} of git)", library.div_duration_f64(git));
     if binary.is_some() {
@@ -180,7 +177,7 @@ fn rechunking() {
         let (full, around) = (median(31, || chunk_lengths(&new)), median(31, || rechunk(&old, &lengths, &new)));
         let reused = pieces.iter().filter(|piece| piece.same_as.is_some()).count();
         println!(
-            "rechunk {} KiB, {edits} edits: {around:.2?} against {full:.2?} in full, {:.1} times faster; {reused} of {} chunks reused",
+            "rechunk {} KiB, {edits} edits: {around:.2?}, {:.1} times faster than {full:.2?}; {reused} of {} reused",
             bytes >> 10,
             full.div_duration_f64(around),
             pieces.len()

@@ -70,7 +70,7 @@ pub fn run(args: &MergeArgs) -> Result<ExitCode, String> {
 }
 
 impl MergeArgs {
-    /// The name that chooses the format. Inputs are often called `notes.md.orig` or `base`, so a shared extension counts most.
+    /// The name that chooses the format. An input may be called `notes.md.orig`, so a shared extension counts most.
     fn name(&self) -> &Path {
         let candidates = [Some(&self.ours), Some(&self.theirs), Some(&self.base), self.output.as_ref()];
         let named = || candidates.into_iter().flatten().filter(|path| path.extension().is_some());

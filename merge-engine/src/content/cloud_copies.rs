@@ -37,7 +37,8 @@ pub fn cloud_copy_original(name: &str, devices: &[String]) -> Option<String> {
     })
 }
 
-/// `NAME (Ann's conflicted copy 2026-03-04)`, perhaps with ` (1)` inside, and `NAME (conflicted copy 2026-03-04 101500)`.
+/// `NAME (Ann's conflicted copy 2026-03-04)`, perhaps with ` (1)` inside, and
+/// `NAME (conflicted copy 2026-03-04 101500)`.
 fn without_note(stem: &str) -> Option<&str> {
     let inside = stem.strip_suffix(')')?;
     let mut depth = 0;

@@ -94,7 +94,8 @@ struct Run {
 }
 
 /// Myers' search is exact up to this many edits. Past it, the search restarts from the furthest point it reached.
-const EXACT_EDITS_MAX: usize = 600;
+const EXACT_EDITS_MAX: usize = 400;
+const UNREACHED: i32 = i32::MIN;
 const ANCHOR_STEPS_PER_ITEM: usize = 20;
 
 fn matching_runs(old: &[u64], new: &[u64], budget: &Budget) -> Vec<Run> {
@@ -127,34 +128,37 @@ fn search(
         return Some((old.len(), new.len()));
     }
     // Row `edits` of this triangle holds, for each number of deletions among those edits, how far into `a` they lead.
-    let mut reach: Vec<Option<u32>> = Vec::new();
+    let mut reach: Vec<i32> = Vec::new();
     let row = |edits: usize| edits * (edits + 1) / 2;
-    // Where a path stands in `a` just after its last edit, and how many deletions came before that edit.
-    let entry = |reach: &[Option<u32>], edits: usize, deletions: usize| {
-        let Some(earlier) = edits.checked_sub(1) else { return Some((0, 0)) };
-        let before = |deletions: usize| reach[row(earlier) + deletions].map(|x| (x as usize, deletions));
-        let by_insertion = (deletions < edits).then(|| before(deletions)).flatten();
-        let by_deletion = deletions.checked_sub(1).and_then(before).map(|(x, deletions)| (x + 1, deletions));
-        let inside = |&(x, _): &(usize, usize)| x <= a.len() && x + edits - 2 * deletions <= b.len();
-        by_insertion.filter(inside).max(by_deletion.filter(inside))
+    // Where a path stands in `a` just after its last edit, and whether that edit was a deletion.
+    let entry = |reach: &[i32], edits: usize, deletions: usize| {
+        if edits == 0 {
+            return (0, false);
+        }
+        let earlier = &reach[row(edits - 1)..row(edits)];
+        let x_max = (a.len() as i32).min((b.len() + 2 * deletions) as i32 - edits as i32);
+        let inside = |x: i32| if x <= x_max { x } else { UNREACHED };
+        let by_insertion = earlier.get(deletions).map_or(UNREACHED, |&x| inside(x));
+        let by_deletion = earlier.get(deletions.wrapping_sub(1)).map_or(UNREACHED, |&x| inside(x + 1));
+        (by_insertion.max(by_deletion), by_deletion > by_insertion)
     };
     let mut best = (0, 0, 0, 0);
     'rows: for edits in 0..=EXACT_EDITS_MAX {
         let mut steps = 2 * edits;
         for deletions in 0..=edits {
-            let Some((x, _)) = entry(&reach, edits, deletions) else {
-                reach.push(None);
+            let Ok(x) = usize::try_from(entry(&reach, edits, deletions).0) else {
+                reach.push(UNREACHED);
                 continue;
             };
             let y = x + edits - 2 * deletions;
             let len = common_len(a[x..].iter(), b[y..].iter());
             steps += len / 2;
-            reach.push(Some((x + len) as u32));
+            reach.push((x + len) as i32);
             if x + y + 2 * len > best.0 + best.1 {
                 best = (x + len, y + len, edits, deletions);
-            }
-            if (x + len, y + len) == (a.len(), b.len()) {
-                break 'rows;
+                if (best.0, best.1) == (a.len(), b.len()) {
+                    break 'rows;
+                }
             }
         }
         budget.spend(steps).then_some(())?;
@@ -162,10 +166,10 @@ fn search(
     let (x_end, y_end, last, mut deletions) = best;
     let first_run = runs.len();
     for edits in (0..=last).rev() {
-        let (x, earlier_deletions) = entry(&reach, edits, deletions)?;
-        let len = reach[row(edits) + deletions]? as usize - x;
+        let (x, by_deletion) = entry(&reach, edits, deletions);
+        let (x, len) = (x as usize, (reach[row(edits) + deletions] - x) as usize);
         runs.push(Run { old: from.0 + x, new: from.1 + x + edits - 2 * deletions, len });
-        deletions = earlier_deletions;
+        deletions -= usize::from(by_deletion);
     }
     runs[first_run..].reverse();
     Some((from.0 + x_end, from.1 + y_end))

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashSet;
+use std::ops::RangeInclusive;
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{
@@ -15,6 +16,8 @@ use super::{Reason, changed_value};
 const SNIFFED_BYTES: usize = 1024;
 /// How much of a file, from its first non-ASCII byte, decides its legacy encoding.
 const DETECTED_BYTES: usize = 16 * 1024;
+/// Private-use characters that carry the stray bytes of damaged UTF-8 through a merge, one for each value.
+const STRAYS: RangeInclusive<char> = '\u{10FE00}'..='\u{10FEFF}';
 const LEGACY: [&Encoding; 15] = [
     WINDOWS_1252,
     GBK,
@@ -38,6 +41,8 @@ pub struct Charset {
     /// `None` for plain ASCII, which is at home in any encoding but UTF-16.
     encoding: Option<&'static Encoding>,
     bom: bool,
+    /// Whether the text holds bytes that are not UTF-8, as characters from `STRAYS`.
+    has_strays: bool,
 }
 
 pub struct Decoded<'a> {
@@ -89,6 +94,13 @@ pub fn decode(bytes: &[u8]) -> Result<Decoded<'_>, Reason> {
 /// Decodes versions of one file together: a legacy encoding is only a guess, and they must not be guessed apart.
 pub fn decode_all<'a>(versions: &[&'a [u8]]) -> Result<Vec<Decoded<'a>>, Reason> {
     let unicode = versions.iter().map(|bytes| decode_unicode(bytes)).collect::<Result<Vec<_>, _>>()?;
+    let uses_stand_ins = |bytes: &&[u8]| {
+        let text = UTF_8.decode(bytes).0;
+        text.contains(|character| STRAYS.contains(&character))
+    };
+    if unicode.iter().flatten().any(|version| version.charset.has_strays) && versions.iter().any(uses_stand_ins) {
+        return Err(Reason::BrokenEncoding);
+    }
     let legacy: Vec<&[u8]> =
         versions.iter().zip(&unicode).filter(|(_, known)| known.is_none()).map(|(b, _)| *b).collect();
     if legacy.is_empty() {
@@ -128,14 +140,20 @@ fn decode_unicode(bytes: &[u8]) -> Result<Option<Decoded<'_>>, Reason> {
         return Err(Reason::Binary);
     }
     let Some(text) = text else {
-        let broken = encoding != UTF_8 || bom.is_some() || is_damaged_utf8(body);
-        return if broken { Err(Reason::BrokenEncoding) } else { Ok(None) };
+        if encoding == UTF_8 && (bom.is_some() || is_damaged_utf8(body)) {
+            let charset = Charset { encoding: Some(UTF_8), bom: bom.is_some(), has_strays: true };
+            return Ok(Some(Decoded { text: Cow::Owned(with_strays(body)), charset }));
+        }
+        return if encoding == UTF_8 { Ok(None) } else { Err(Reason::BrokenEncoding) };
     };
     let ascii = encoding == UTF_8 && bom.is_none() && text.is_ascii();
     if ascii && memchr::memmem::find(body, b"\x1b$B").is_some() {
         return decode_exactly(body, ISO_2022_JP).map(Some).ok_or(Reason::BrokenEncoding);
     }
-    Ok(Some(Decoded { text, charset: Charset { encoding: (!ascii).then_some(encoding), bom: bom.is_some() } }))
+    Ok(Some(Decoded {
+        text,
+        charset: Charset { encoding: (!ascii).then_some(encoding), bom: bom.is_some(), has_strays: false },
+    }))
 }
 
 fn has_nul(bytes: &[u8]) -> bool {
@@ -152,9 +170,29 @@ fn is_damaged_utf8(bytes: &[u8]) -> bool {
     sound > 2 * stray
 }
 
+fn with_strays(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().filter_map(|&byte| STRAYS.clone().nth(byte.into())));
+    }
+    text
+}
+
+fn without_strays(text: &str) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(text.len());
+    for character in text.chars() {
+        match STRAYS.contains(&character) {
+            true => bytes.push(character as u8),
+            false => bytes.extend(character.encode_utf8(&mut [0; 4]).bytes()),
+        }
+    }
+    bytes
+}
+
 fn decode_exactly<'a>(bytes: &'a [u8], encoding: &'static Encoding) -> Option<Decoded<'a>> {
     let text = encoding.decode_without_bom_handling_and_without_replacement(bytes)?;
-    let charset = Charset { encoding: Some(encoding), bom: false };
+    let charset = Charset { encoding: Some(encoding), bom: false, has_strays: false };
     (encoding.encode(&text).0 == bytes).then_some(Decoded { text, charset })
 }
 
@@ -192,12 +230,15 @@ impl Charset {
             let possible = is_utf16(encoding) || encoding == Some(UTF_8);
             possible && changed_value(base.bom, sides.iter().map(|side| side.bom))
         };
-        Self { encoding, bom }
+        Self { encoding, bom, has_strays: sides.iter().any(|side| side.has_strays) }
     }
 
     pub fn encode(self, text: String) -> Result<Vec<u8>, Reason> {
         let encoding = self.encoding.unwrap_or(UTF_8);
         let text = if self.bom { format!("\u{FEFF}{text}") } else { text };
+        if self.has_strays && text.contains(|character| STRAYS.contains(&character)) {
+            return (encoding == UTF_8).then(|| without_strays(&text)).ok_or(Reason::BrokenEncoding);
+        }
         if encoding == UTF_8 {
             return Ok(text.into_bytes());
         }

@@ -21,9 +21,12 @@ pub enum Format {
     Opaque,
 }
 
-const BY_EXTENSION: [(Format, &str); 10] = [
-    (Format::Prose, "txt text md markdown mdown mkd rmd qmd rst adoc asciidoc org tex ltx latex typ textile wiki"),
-    (Format::Prose, "mediawiki creole pod rdoc fountain taskpaper todo note notes log"),
+const BY_EXTENSION: [(Format, &str); 8] = [
+    (
+        Format::Prose,
+        "txt text md markdown mdown mkd rmd qmd rst adoc asciidoc org tex ltx latex typ textile wiki mediawiki creole \
+         pod rdoc fountain taskpaper todo note notes log",
+    ),
     (
         Format::Json,
         "json jsonc json5 geojson topojson ipynb webmanifest har jsonld avsc code-workspace canvas excalidraw",
@@ -33,23 +36,23 @@ const BY_EXTENSION: [(Format, &str); 10] = [
     (Format::Toml, "toml"),
     (
         Format::Xml,
-        "xml xsd xsl xslt svg xhtml plist rss atom opml gpx kml xlf xliff resx xaml csproj vbproj fsproj vcxproj props targets wsdl drawio fodt fods",
+        "xml xsd xsl xslt svg xhtml plist rss atom opml gpx kml xlf xliff resx xaml csproj vbproj fsproj vcxproj props \
+         targets wsdl drawio fodt fods",
     ),
     (Format::Settings, "ini cfg env properties editorconfig desktop"),
     (
         Format::Opaque,
-        "pdf fdf ai ps eps rtf eml mbox mht mhtml pem crt cer csr key asc gpg pgp sig p7s age uue b64 hex srec",
-    ),
-    (
-        Format::Opaque,
-        "png jpg jpeg gif bmp ico webp tif tiff psd pbm pgm ppm mp3 mp4 wav zip gz tar 7z a ar deb doc docx xls xlsx ppt pptx odt ods odp exe dll so bin db sqlite",
+        "pdf fdf ai ps eps rtf eml mbox mht mhtml pem crt cer csr key asc gpg pgp sig p7s age uue b64 hex srec png jpg \
+         jpeg gif bmp ico webp tif tiff psd pbm pgm ppm mp3 mp4 wav zip gz tar 7z a ar deb doc docx xls xlsx ppt pptx \
+         odt ods odp exe dll so bin db sqlite",
     ),
 ];
 
 /// Names that programs read, although their extension, or the lack of one, suggests prose.
-const CODE_NAMES: &str = "makefile gnumakefile dockerfile containerfile jenkinsfile vagrantfile gemfile rakefile procfile \
-    brewfile podfile justfile caddyfile snakefile build workspace kconfig codeowners config configure crontab fstab hosts \
-    authorized_keys known_hosts cmakelists.txt robots.txt ads.txt security.txt constraints.txt conanfile.txt runtime.txt";
+const CODE_NAMES: &str = "makefile gnumakefile dockerfile containerfile jenkinsfile vagrantfile gemfile rakefile \
+    procfile brewfile podfile justfile caddyfile snakefile build workspace kconfig codeowners config configure crontab \
+    fstab hosts authorized_keys known_hosts cmakelists.txt robots.txt ads.txt security.txt constraints.txt \
+    conanfile.txt runtime.txt";
 
 const SNIFFED_BYTES: usize = 4096;
 
@@ -58,9 +61,7 @@ impl Format {
     pub fn of_name(path: &str) -> Option<Self> {
         let name = path.rsplit(['/', '\\']).next().unwrap_or(path).to_lowercase();
         let listed = |list: &str, word: &str| list.split(' ').any(|entry| entry == word);
-        if listed(CODE_NAMES, &name)
-            || (name.contains("requirements") && name.ends_with(".txt") && name.starts_with("requirements"))
-        {
+        if listed(CODE_NAMES, &name) || (name.starts_with("requirements") && name.ends_with(".txt")) {
             return Some(Self::Code);
         }
         match name.as_str() {

@@ -49,20 +49,17 @@ impl<'a> Normalized<'a> {
         Self { text, original, ending, final_newline }
     }
 
-    /// For each line of `merged`, whether the line it came from in this version ended in `\r\n`, and whether it
-    /// is that very line rather than an edit of it.
-    fn crlf_by_line(&self, merged: &Pieces<'_>, budget: &Budget) -> Vec<Option<(bool, bool)>> {
+    /// For each line of `merged`, whether the line that it came from in this version ended in `\r\n`.
+    fn crlf_by_line(&self, merged: &Pieces<'_>, budget: &Budget) -> Vec<Option<bool>> {
         let crlf = |line: &str| line.ends_with('\n').then(|| line.ends_with("\r\n"));
         let own: Vec<Option<bool>> = self.original.split_inclusive('\n').map(crlf).collect();
         let own = |line: usize| own.get(line).copied().flatten();
         let lines = Pieces::lines(&self.text);
         let hunks = lines.diff(merged, budget);
         let mut found = vec![None; merged.len()];
-        for (old, new) in unchanged(&hunks, lines.len()) {
-            found[new] = own(old).map(|crlf| (crlf, true));
-        }
-        for (old, new) in hunks.iter().flat_map(|hunk| hunk.old.clone().zip(hunk.new.clone())) {
-            found[new] = own(old).map(|crlf| (crlf, false));
+        let edited = hunks.iter().flat_map(|hunk| hunk.old.clone().zip(hunk.new.clone()));
+        for (old, new) in unchanged(&hunks, lines.len()).chain(edited) {
+            found[new] = own(old);
         }
         found
     }
@@ -94,9 +91,8 @@ fn restore_each_line(merged: &str, base: &Normalized<'_>, sides: &[Normalized<'_
     let in_sides: Vec<_> = sides.iter().map(|side| side.crlf_by_line(&lines, budget)).collect();
     let (mut text, mut crlf) = (String::with_capacity(merged.len()), false);
     for (index, line) in merged.split_terminator('\n').enumerate() {
-        let exact = in_sides.iter().any(|side| matches!(side[index], Some((_, true))));
-        let votes = in_sides.iter().filter_map(|side| side[index]).filter(|vote| vote.1 == exact);
-        crlf = changed_value(in_base[index].map(|vote| vote.0), votes.map(|vote| Some(vote.0))).unwrap_or(crlf);
+        let votes = in_sides.iter().filter_map(|side| side[index].map(Some));
+        crlf = changed_value(in_base[index], votes).unwrap_or(crlf);
         text.extend([line, if crlf { "\r\n" } else { "\n" }]);
     }
     text

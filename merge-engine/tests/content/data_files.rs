@@ -77,7 +77,13 @@ fn a_json_dispute_goes_to_the_earliest_side() {
                 r#"{"p": 2, "n": "y"}"#,
                 r#"{"p": 9, "n": "y"}"#,
             ],
-            ["one new key", r#"{"m": 1}"#, r#"{"x": 2, "m": 1}"#, r#"{"m": 4, "\u0078": 3}"#, r#"{"x": 2, "m": 4}"#],
+            [
+                "one new key",
+                r#"{"m": 1}"#,
+                r#"{"x": 2, "m": 1}"#,
+                r#"{"m": 4, "\u0078": 3}"#,
+                r#"{"m": 4, "\u0078": 2}"#,
+            ],
             ["removed and changed", r#"{"a": 1, "b": 2}"#, r#"{"b": 2}"#, r#"{"a": 5, "b": 6}"#, r#"{"b": 6}"#],
             ["changed and removed", r#"{"a": 1, "b": 2}"#, r#"{"a": 5, "b": 2}"#, r#"{"b": 6}"#, r#"{"a": 5, "b": 6}"#],
             ["a name is one value", r#"["John Smith"]"#, r#"["Jon Smith"]"#, r#"["John Smyth"]"#, r#"["Jon Smith"]"#],
@@ -133,7 +139,8 @@ fn tables_merge_by_row_and_cell() {
                 "item,n,cost\npens,1,9\ninks,3,4\n",
                 "item,n,cost\nnibs,1,9\ninks,3,4\n",
             ],
-            ["requoted", "k,n\na,1\n", "\"k\",\"n\"\n\"a\",\"1\"\n", "k,n\na,2\n", "\"k\",\"n\"\n\"a\",2\n"],
+            ["requoted", "k,n\na,1\n", "\"k\",\"n\"\n\"a\",\"1\"\n", "k,n\na,2\n", "\"k\",\"n\"\n\"a\",\"2\"\n"],
+            ["spaced out", "k,n\na,1\n", "k, n\na, 1\n", "k,n\na,2\n", "k, n\na, 2\n"],
             ["a new delimiter", "k,n\na,1\n", "k;n\na;1\n", "k,n\na,1\nb;c,2\n", "k;n\na;1\n\"b;c\";2\n"],
             [
                 "a line break in a cell",
@@ -249,6 +256,13 @@ fn other_data_and_source_code_merge_as_text() {
     assert_clean(
         "m.py",
         &[
+            [
+                "a pattern of one line",
+                "from a import x\n",
+                "from a import x\nfrom b import y\n",
+                "from a import x\nfrom b2 import y2\n",
+                "from a import x\nfrom b import y\nfrom b2 import y2\n",
+            ],
             ["two arguments", "f(1,x)\n", "f(2,x)\n", "f(1,y)\n", "f(2,y)\n"],
             [
                 "two imports",

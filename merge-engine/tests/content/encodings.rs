@@ -26,6 +26,7 @@ fn line_ends_and_marks_of_byte_order_conflict_with_nothing() {
                 "a\r\nB\nc\r\nd\ne\r\n",
                 "A\r\nB\nc\r\nd\ne\r\n",
             ],
+            ["made mixed", "a\nb\n", "a\r\nb\n", "A\nb\n", "A\r\nb\n"],
             ["mixed made even", "a\r\nb\n", "a\nb\n", "A\r\nb\n", "A\nb\n"],
             ["final newline added", "a b", "a b\n", "a B", "a B\n"],
             ["final newline dropped", "a\r\nb\r\n", "a\r\nb", "a\r\nb\r\nc\r\n", "a\r\nb\r\nc"],
@@ -66,9 +67,8 @@ fn a_change_of_encoding_conflicts_with_nothing() {
 fn what_cannot_be_written_or_read_without_loss_is_not_merged() {
     let sides = [legacy("café one\nx\n", WINDOWS_1252), "café\nx 中\n".into()];
     assert_eq!(merge_all("p.txt", "café\nx\n", &sides), Merged::Unmergeable(Reason::Unencodable("windows-1252")));
-    let damaged = ["é é é\nx".as_bytes(), b"\xFF\n"].concat();
-    let merged = merge_all("p.txt", "é é é\nx\n", &[damaged, "é è é\nx\n".into()]);
-    assert_eq!(merged, Merged::Unmergeable(Reason::BrokenEncoding));
+    let half_a_pair = b"\xFF\xFEa\0\0\xD8";
+    assert_eq!(merge_all("p.txt", "x", &[&half_a_pair[..], b"y"]), Merged::Unmergeable(Reason::BrokenEncoding));
     assert_eq!(merge_all("p", b"\x89PNG\0a", &[b"\x89PNG\0b", b"\x89PNG\0c"]), Merged::Unmergeable(Reason::Binary));
 }
 
@@ -80,4 +80,11 @@ fn text_is_recognised_from_a_prefix_cut_anywhere() {
     }
     assert!(!looks_like_text(b"PK\x03\x04\x14\0\0\0\x08\0"));
     assert!(!looks_like_text(&[0; 4096]));
+}
+
+#[test]
+fn a_stray_byte_in_utf8_is_carried_through() {
+    let damaged = |text: &str| [text.as_bytes(), b" \xFF\n"].concat();
+    let merged = merge_all("p.txt", "é é é x\n", &[damaged("é é é x"), "é è é x\n".into()]);
+    assert_eq!(merged, Merged::Clean(damaged("é è é x")));
 }

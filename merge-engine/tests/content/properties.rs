@@ -20,6 +20,9 @@ fn versions(seed: u64) -> (String, [String; 3]) {
     let base: Vec<String> = (0..rng.usize(3..30)).map(|at| word(&mut rng, at) + gap(&mut rng)).collect();
     let sides = [0, 1, 2].map(|side| {
         let mut words = base.clone();
+        if seed.is_multiple_of(8) && side == 0 {
+            words.rotate_left(rng.usize(..base.len()));
+        }
         for edit in 0..rng.usize(1..4) {
             let at = rng.usize(..=words.len());
             let removed = at..(at + rng.usize(..3)).min(words.len());
@@ -50,7 +53,7 @@ fn assert_nothing_lost_or_invented(base: &str, sides: &[String], merged: &str, s
     let untouched = old.iter().filter(|word| sides.iter().all(|side| words(side).contains(*word)));
     assert!(
         all.difference(&old).chain(untouched).all(|word| kept.contains(word)),
-        "seed {seed} lost a word: {merged:?}"
+        "seed {seed} lost a word: {base:?} {sides:?} {merged:?}"
     );
     assert!(kept.iter().all(|word| all.contains(word) || old.contains(word)), "seed {seed} invented one: {merged:?}");
     let mut depths = merged.matches(['[', ']']).scan(0, |depth, bracket| {
@@ -163,7 +166,8 @@ fn json_always_parses_and_keeps_every_undisputed_value() {
 
 #[test]
 fn odd_input_gives_the_same_clean_result_in_either_order() {
-    const PIECES: &str = "a|b|1|250| | |\n|\n|\r\n|\r|\t|,|;|.|\"|\\|{|}|[|]|:|\"k\":|//|- |<a>|</a>|=|é|e\u{301}|\u{301}|中|一|。|👩‍🔬|\u{FEFF}|\u{F0000}|[a insert:x]|[b delete:y\n]| insert:|&#93;";
+    const PIECES: &str = "a|b|1|250| | |\n|\n|\r\n|\r|\t|,|;|.|\"|\\|{|}|[|]|:|\"k\":|//|- |<a>|</a>|=|\
+        é|e\u{301}|\u{301}|中|一|。|👩‍🔬|\u{FEFF}|\u{F0000}|[a insert:x]|[b delete:y\n]| insert:|&#93;";
     let pieces: Vec<&[u8]> = PIECES.split('|').map(str::as_bytes).collect();
     for seed in 0..10 * SEEDS {
         let mut rng = Rng::with_seed(seed);

@@ -37,6 +37,19 @@ fn separate_edits_merge() {
 }
 
 #[test]
+fn an_edit_follows_a_moved_paragraph() {
+    let [edited, old, rest] = ["The dog sat down.\n", "The cat sat down.\n", "One.\n\nTwo.\n\nThree.\n"];
+    let join = |first: &str, second: &str| format!("{first}\n{second}");
+    assert_clean(
+        "p.md",
+        &[
+            ["down", &join(old, rest), &join(rest, old), &join(edited, rest), &join(rest, edited)],
+            ["up", &join(rest, old), &join(old, rest), &join(rest, edited), &join(edited, rest)],
+        ],
+    );
+}
+
+#[test]
 fn layout_gives_way_to_words() {
     assert_clean(
         "p.tex",

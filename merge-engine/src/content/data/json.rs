@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use super::json_syntax::{Container, Item, duplicate_keys, significant, split_document};
 use super::records::{Origins, Record, Slot, all_distinct, line_up, trace};
-use super::{Outcome, merge_layout, merge_sentence, sole_change};
+use super::{Outcome, Pair, merge_layout, merge_sentence, sole_change};
 use crate::content::diff::{Budget, hash, hash_all};
 use crate::content::text::tokens::is_blank;
 
@@ -15,11 +15,11 @@ const STEPS_PER_BYTE: usize = 1;
 const STEPS_PER_ITEM: usize = 40;
 
 /// `None` if a version is not JSON, or is too large or deep to take apart.
-pub(super) fn merge(base: &str, sides: [&str; 2], budget: &Budget) -> Option<Outcome> {
+pub(super) fn merge(Pair { base, sides, winner }: Pair<'_>, budget: &Budget) -> Option<Outcome> {
     let duplicates = duplicate_keys(sides[0])?.max(duplicate_keys(sides[1])?);
     let base = if is_blank(base) { ["", "", base] } else { duplicate_keys(base).and(split_document(base))? };
     let [first, second] = [split_document(sides[0])?, split_document(sides[1])?];
-    let mut merger = Merger { text: String::new(), disputed: false, budget };
+    let mut merger = Merger { text: String::new(), disputed: false, winner, budget };
     merger.trivia(base[0], [first[0], second[0]]);
     merger.value(base[1], [first[1], second[1]])?;
     merger.trivia(base[2], [first[2], second[2]]);
@@ -29,6 +29,7 @@ pub(super) fn merge(base: &str, sides: [&str; 2], budget: &Budget) -> Option<Out
 struct Merger<'b> {
     text: String,
     disputed: bool,
+    winner: usize,
     budget: &'b Budget,
 }
 
@@ -57,7 +58,7 @@ impl Merger<'_> {
             None => None,
         };
         self.disputed |= value.is_none();
-        self.text.push_str(value.as_deref().unwrap_or(sides[0]));
+        self.text.push_str(value.as_deref().unwrap_or(sides[self.winner]));
         Some(())
     }
 
@@ -67,7 +68,7 @@ impl Merger<'_> {
         let wording = sole_change(words(base), sides.map(words));
         self.disputed |= wording.is_none();
         let worded = || sides.into_iter().find(|side| Some(words(side)) == wording);
-        self.text.push_str(sole_change(base, sides).or_else(worded).unwrap_or(sides[0]));
+        self.text.push_str(sole_change(base, sides).or_else(worded).unwrap_or(sides[self.winner]));
     }
 
     fn container(&mut self, base: &Container<'_>, sides: [&Container<'_>; 2]) -> Option<()> {
@@ -79,7 +80,9 @@ impl Merger<'_> {
             [&first, &second].map(|side| if is_object { by_key(&old, side) } else { trace(&old, side, self.budget) });
         let text =
             |side: usize, at: usize| if is_object { sides[side].items[at].key } else { sides[side].items[at].value };
-        let (mut slots, order_disputed) = line_up(&old, [&first, &second], [&origins[0], &origins[1]], text);
+        // The order of keys means nothing, so it is never disputed, and must not depend on who wins.
+        let winner = if is_object { 0 } else { self.winner };
+        let (mut slots, order_disputed) = line_up(&old, [&first, &second], [&origins[0], &origins[1]], winner, text);
         self.disputed |= order_disputed && !is_object;
         slots.retain(|slot| self.survives(slot, base, sides));
         let Some(last) = slots.len().checked_sub(1) else {
@@ -134,7 +137,7 @@ impl Merger<'_> {
         let remarks = |item: &Item<'_>| hash_all([item.comments, item.note].map(str::trim).map(hash));
         let changed = content(kept.value) != content(old.value) || remarks(kept) != remarks(old);
         self.disputed |= changed;
-        changed && keeper == 0
+        changed && keeper == self.winner
     }
 }
 

@@ -8,6 +8,7 @@ mod table;
 mod table_columns;
 mod table_syntax;
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use self::soundness::defects;
@@ -18,7 +19,15 @@ use super::text::{self, Style};
 
 const PARSE_STEPS_PER_BYTE: usize = 6;
 
-/// The merge of two sides, in which the first won any dispute.
+/// Two texts to merge, in an order that does not depend on who wrote them.
+#[derive(Clone, Copy)]
+struct Pair<'a> {
+    base: &'a str,
+    sides: [&'a str; 2],
+    /// The side that wins disputes.
+    winner: usize,
+}
+
 struct Outcome {
     text: String,
     disputed: bool,
@@ -27,9 +36,10 @@ struct Outcome {
 /// Gives the merged text and the sides that were overruled. `sides` come in a fixed order, each with its real index.
 pub fn merge(format: Format, base: &str, sides: &[(usize, &str)], budget: &Budget) -> (String, Vec<usize>) {
     let in_fixed_order = merge_in_turn(format, base, sides, budget);
-    if in_fixed_order.1.is_empty() || sides.is_sorted() {
+    if in_fixed_order.1.is_empty() || sides.len() == 2 || sides.is_sorted() {
         return in_fixed_order;
     }
+    // A merge of several sides has no single rank, so disputes are decided again with the earliest first.
     let mut sides = sides.to_vec();
     sides.sort_unstable();
     let (text, overruled) = merge_in_turn(format, base, &sides, &Budget::new());
@@ -39,41 +49,42 @@ pub fn merge(format: Format, base: &str, sides: &[(usize, &str)], budget: &Budge
 }
 
 fn merge_in_turn(format: Format, base: &str, sides: &[(usize, &str)], budget: &Budget) -> (String, Vec<usize>) {
-    let mut merged = sides.first().map_or(base, |side| side.1).to_owned();
-    let mut overruled = Vec::new();
-    for &(index, side) in sides.iter().skip(1) {
-        let outcome = merge_two(format, base, [&merged, side], budget);
-        merged = outcome.text;
-        overruled.extend(outcome.disputed.then_some(index));
+    let Some((&(first, text), later)) = sides.split_first() else { return (base.to_owned(), Vec::new()) };
+    let (mut merged, mut overruled) = (Cow::Borrowed(text), Vec::new());
+    for &(index, side) in later {
+        let winner = usize::from(later.len() == 1 && index < first);
+        let outcome = merge_two(format, Pair { base, sides: [&merged, side], winner }, budget);
+        merged = Cow::Owned(outcome.text);
+        overruled.extend(outcome.disputed.then_some([index, first][winner]));
     }
-    (merged, overruled)
+    (merged.into_owned(), overruled)
 }
 
-fn merge_two(format: Format, base: &str, sides: [&str; 2], budget: &Budget) -> Outcome {
-    if let Some(text) = sole_change(base, sides) {
+fn merge_two(format: Format, pair: Pair<'_>, budget: &Budget) -> Outcome {
+    if let Some(text) = sole_change(pair.base, pair.sides) {
         return Outcome { text: text.to_owned(), disputed: false };
     }
     let by_structure = match format {
-        Format::Json => json::merge(base, sides, budget),
-        Format::Table(delimiter) => table::merge(base, sides, delimiter, budget),
+        Format::Json => json::merge(pair, budget),
+        Format::Table(delimiter) => table::merge(pair, delimiter, budget),
         _ => None,
     };
-    by_structure.unwrap_or_else(|| merge_as_text(format, base, sides, budget))
+    by_structure.unwrap_or_else(|| merge_as_text(format, pair, budget))
 }
 
-fn merge_as_text(format: Format, base: &str, sides: [&str; 2], budget: &Budget) -> Outcome {
-    let (text, overruled) = text::merge(base, &sides, Style::Code, budget).earliest_wins();
-    let outcome = Outcome { text, disputed: !overruled.is_empty() };
+fn merge_as_text(format: Format, Pair { base, sides, winner }: Pair<'_>, budget: &Budget) -> Outcome {
+    let merge = text::merge(base, &sides, Style::Code, budget);
+    let outcome = Outcome { text: merge.decided_for(winner), disputed: merge.has_conflicts() };
     let found = defects(format, &outcome.text);
     if found == Some(0) {
         return outcome;
     }
     // A merge need only be as sound as its inputs. Much YAML is a template, or a dialect that strict parsers refuse.
-    let allowed = match sides.map(|side| defects(format, side)) {
+    let allowed = match [winner, 1 - winner].map(|side| defects(format, sides[side])) {
         [Some(first), Some(second)] => first.max(second),
+        [first, second] if found.is_some_and(|found| found <= first.or(second).unwrap_or(found)) => return outcome,
         _ if format == Format::Yaml || defects(format, base).is_none() => return outcome,
         [Some(first), None] => first,
-        [None, _] if found.is_some() => return outcome,
         [None, _] => return Outcome { disputed: true, ..outcome },
     };
     if found.is_some_and(|found| found <= allowed) {
@@ -82,7 +93,7 @@ fn merge_as_text(format: Format, base: &str, sides: [&str; 2], budget: &Budget) 
     let is_sound = |text: &str| {
         budget.spend(text.len() * PARSE_STEPS_PER_BYTE) && defects(format, text).is_some_and(|found| found <= allowed)
     };
-    Outcome { text: sound_part(sides[0], &outcome.text, is_sound, budget), disputed: true }
+    Outcome { text: sound_part(sides[winner], &outcome.text, is_sound, budget), disputed: true }
 }
 
 /// Takes as many of the changes from `sound` to `unsound` as leave the file sound, found by halving.
@@ -129,6 +140,6 @@ fn merge_sentence(base: &str, sides: [&str; 2], budget: &Budget) -> Option<Strin
     const WORDS_MIN: usize = 6;
     let unspaced = base.chars().filter(|&character| text::tokens::is_unspaced(character)).count();
     (base.split_whitespace().count() + unspaced / 2 >= WORDS_MIN).then_some(())?;
-    let (merged, overruled) = text::merge(base, &sides, Style::Prose, budget).earliest_wins();
-    overruled.is_empty().then_some(merged)
+    let merge = text::merge(base, &sides, Style::Prose, budget);
+    (!merge.has_conflicts()).then(|| merge.decided_for(0))
 }

@@ -116,13 +116,15 @@ pub fn line_up<'t>(
     base: &[Record],
     sides: [&[Record]; 2],
     origins: [&Origins; 2],
+    winner: usize,
     text: impl Fn(usize, usize) -> &'t str,
 ) -> (Vec<Slot>, bool) {
     let (slots, orders) = assign_slots(base, sides, origins);
     let in_all = |id: &usize| slots[*id].base.is_some() && slots[*id].sides.iter().all(Option::is_some);
     let kept = |side: usize| orders[side].iter().copied().filter(in_all);
     let reordered = [0, 1].map(|side| !kept(side).is_sorted());
-    let lead = usize::from(reordered == [false, true]);
+    let disputed = reordered == [true, true] && !kept(0).eq(kept(1));
+    let lead = if disputed { winner } else { usize::from(reordered == [false, true]) };
     let other = 1 - lead;
     let is_shared = |id: usize| slots[id].sides.iter().all(Option::is_some);
     // Each side's records that the other lacks, in runs under the shared record that they follow.
@@ -160,7 +162,7 @@ pub fn line_up<'t>(
         order.extend(placed.into_iter().flat_map(|(_, _, group)| group));
     }
     order.extend(appended.into_iter().flatten());
-    (order.into_iter().map(|id| slots[id]).collect(), reordered == [true, true] && !kept(0).eq(kept(1)))
+    (order.into_iter().map(|id| slots[id]).collect(), disputed)
 }
 
 /// One slot for each record, and each side's records as slot numbers. What both sides added alike shares a slot.

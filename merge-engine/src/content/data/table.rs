@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use super::records::{Record, Slot, line_up, trace};
 use super::table_columns::{key_column, line_up_columns};
-use super::table_syntax::{Table, fit_between, quote, value};
-use super::{Outcome, merge_layout, merge_sentence, sole_change};
+use super::table_syntax::{Table, fit_between, quote, restyle, value};
+use super::{Outcome, Pair, merge_layout, merge_sentence, sole_change};
 use crate::content::diff::{Budget, hash, hash_all};
 
 const STEPS_PER_CELL: usize = 10;
@@ -14,14 +14,14 @@ const STEPS_PER_CELL: usize = 10;
 type Row<'r, 'a> = Option<&'r [&'a str]>;
 
 /// `None` if a version is not a table, or is too large to take apart.
-pub(super) fn merge(base: &str, sides: [&str; 2], delimiter: u8, budget: &Budget) -> Option<Outcome> {
+pub(super) fn merge(Pair { base, sides, winner }: Pair<'_>, delimiter: u8, budget: &Budget) -> Option<Outcome> {
     let base = Table::parse(base, delimiter).filter(|base| !base.rows.is_empty())?;
     let [first, second] = sides.map(|side| Table::parse(side, base.delimiter));
     let tables = [&base, &first?, &second?];
     let cells = |table: &&Table<'_>| table.rows.len().saturating_mul(table.columns());
     budget.spend(tables.iter().map(cells).sum::<usize>().saturating_mul(STEPS_PER_CELL)).then_some(())?;
 
-    let (mut columns, columns_disputed) = line_up_columns(tables);
+    let (mut columns, columns_disputed) = line_up_columns(tables, winner);
     let in_all = |slot: &Slot| Some([slot.base?, slot.sides[0]?, slot.sides[1]?]);
     let shared: Vec<[usize; 3]> = columns.iter().filter_map(in_all).collect();
     (!shared.is_empty()).then_some(())?;
@@ -30,7 +30,7 @@ pub(super) fn merge(base: &str, sides: [&str; 2], delimiter: u8, budget: &Budget
     let origins = [&first, &second].map(|side| trace(&old, side, budget));
     let texts = [1, 2].map(|side| tables[side].rows.iter().map(|row| row.join("\t")).collect::<Vec<_>>());
     let (slots, rows_disputed) =
-        line_up(&old, [&first, &second], [&origins[0], &origins[1]], |side, at| &texts[side][at]);
+        line_up(&old, [&first, &second], [&origins[0], &origins[1]], winner, |side, at| &texts[side][at]);
     let rows_of =
         |slot: &Slot| [0, 1, 2].map(|version| place(slot, version).map(|at| tables[version].rows[at].as_slice()));
     let rows: Vec<[Row<'_, '_>; 3]> = slots.iter().map(rows_of).collect();
@@ -38,6 +38,7 @@ pub(super) fn merge(base: &str, sides: [&str; 2], delimiter: u8, budget: &Budget
     let mut merger = Merger {
         text: String::new(),
         disputed: columns_disputed || rows_disputed,
+        winner,
         delimiter: merge_layout(base.delimiter, [tables[1].delimiter, tables[2].delimiter]),
         widths: tables.map(|table| table.width),
         budget,
@@ -74,8 +75,9 @@ fn is_changed(row: &[Row<'_, '_>; 3], column: &Slot, side: usize) -> bool {
 /// Describes the rows by the columns that every version has, so that a new column does not change every row.
 fn records(table: &Table<'_>, version: usize, shared: &[[usize; 3]], key: Option<[usize; 3]>) -> Vec<Record> {
     let record = |row: &Vec<&str>| {
-        let filled =
-            |column: &[usize; 3]| row.get(column[version]).map(|cell| value(cell)).filter(|cell| !cell.is_empty());
+        let filled = |column: &[usize; 3]| {
+            row.get(column[version]).map(|cell| value(cell.trim())).filter(|cell| !cell.is_empty())
+        };
         let field = |column: &[usize; 3]| Some(hash(&filled(column)?).wrapping_add(column[0] as u64));
         let mut fields: Vec<u64> = shared.iter().filter_map(field).collect();
         fields.sort_unstable();
@@ -87,6 +89,7 @@ fn records(table: &Table<'_>, version: usize, shared: &[[usize; 3]], key: Option
 struct Merger<'b> {
     text: String,
     disputed: bool,
+    winner: usize,
     delimiter: u8,
     widths: [usize; 3],
     budget: &'b Budget,
@@ -102,7 +105,7 @@ impl Merger<'_> {
         };
         let changed = is_changed_by(keeper);
         self.disputed |= changed;
-        changed && keeper == 1
+        changed && keeper == 1 + self.winner
     }
 
     fn write_row(&mut self, row: &[Row<'_, '_>; 3], columns: &[Slot]) {
@@ -134,14 +137,15 @@ impl Merger<'_> {
             return cell.map(Cow::Borrowed);
         }
         let [old, first, second] = [base, sides[0], sides[1]].map(|cell| value(cell.unwrap_or("")));
-        if let Some(merged) = sole_change(&old, [&first, &second]) {
-            return sides[usize::from(*merged != first)].map(Cow::Borrowed);
+        if let Some(merged) = sole_change(old.trim(), [first.trim(), second.trim()]) {
+            let writer = usize::from(merged != first.trim());
+            return Some(restyle(sides[writer]?, sides[1 - writer].unwrap_or("")));
         }
         if let Some(merged) = merge_sentence(&old, [&first, &second], self.budget) {
             let needs_quotes = merged.contains('"') || sides.iter().flatten().any(|cell| cell.starts_with('"'));
             return Some(Cow::Owned(if needs_quotes { quote(&merged) } else { merged }));
         }
         self.disputed = true;
-        sides[0].map(Cow::Borrowed)
+        sides[self.winner].map(Cow::Borrowed)
     }
 }

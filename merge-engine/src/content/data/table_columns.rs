@@ -12,14 +12,14 @@ const COMPARED_COLUMNS_MAX: usize = 200;
 const KEY_NAMES: [&str; 5] = ["id", "uuid", "key", "sku", "code"];
 
 /// The columns of the merge, and whether the sides moved them in different ways. `tables` are the base and the sides.
-pub fn line_up_columns(tables: [&Table<'_>; 3]) -> (Vec<Slot>, bool) {
+pub fn line_up_columns(tables: [&Table<'_>; 3], winner: usize) -> (Vec<Slot>, bool) {
     let origins = [1, 2].map(|side| trace_columns(tables[0], tables[side]));
     let names = tables.map(names);
     let records = [0, 1, 2].map(|version| {
         let record = |name: &&str| Record { content: hash(&value(name)), ..Record::default() };
         names[version].iter().map(record).collect::<Vec<_>>()
     });
-    line_up(&records[0], [&records[1], &records[2]], [&origins[0], &origins[1]], |side, at| names[side + 1][at])
+    line_up(&records[0], [&records[1], &records[2]], [&origins[0], &origins[1]], winner, |side, at| names[side + 1][at])
 }
 
 /// The header's cell for every column, empty where it has none.
@@ -32,8 +32,9 @@ fn names<'a>(table: &Table<'a>) -> Vec<&'a str> {
 fn trace_columns(base: &Table<'_>, side: &Table<'_>) -> Origins {
     let (old, new) = (names(base), names(side));
     let is_name = |name: &str| name.contains(char::is_alphabetic);
-    let mut places: HashMap<_, _> = old.iter().enumerate().rev().map(|(at, name)| (value(name), at)).collect();
-    let mut origins: Origins = new.iter().map(|name| places.remove(&value(name)).filter(|_| is_name(name))).collect();
+    let mut places: HashMap<_, _> = old.iter().enumerate().rev().map(|(at, name)| (value(name.trim()), at)).collect();
+    let mut origins: Origins =
+        new.iter().map(|name| places.remove(&value(name.trim())).filter(|_| is_name(name))).collect();
     let in_place = origins.iter().enumerate().all(|(at, origin)| origin.is_none_or(|origin| origin == at));
     if in_place && base.width == side.width {
         return (0..new.len()).map(|at| (at < old.len()).then_some(at)).collect();

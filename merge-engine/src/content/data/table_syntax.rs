@@ -99,6 +99,16 @@ pub fn quote(value: &str) -> String {
     format!("\"{}\"", value.replace('"', "\"\""))
 }
 
+/// `cell` with the padding and quotes that another side gave to `model`.
+pub fn restyle<'a>(cell: &'a str, model: &str) -> Cow<'a, str> {
+    let padding = &model[..model.len() - model.trim_start_matches(' ').len()];
+    match (quoted(cell), quoted(model)) {
+        (None, Some(_)) => Cow::Owned(format!("{padding}{}", quote(cell))),
+        _ if cell.starts_with(padding) => Cow::Borrowed(cell),
+        _ => Cow::Owned(format!("{padding}{cell}")),
+    }
+}
+
 /// A cell as it can stand between these delimiters, which need not be those it was written with.
 pub fn fit_between(cell: &str, delimiter: u8) -> Cow<'_, str> {
     let breaks_row = !cell.trim_start_matches(' ').starts_with('"') && cell.contains([char::from(delimiter), '\n']);

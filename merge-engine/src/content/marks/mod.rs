@@ -35,7 +35,7 @@ pub fn merge_prose(base: &str, sides: &[&str], labels: &[(usize, &str)], budget:
             Part::Agreed(text) => merged.push_str(&shelf.reveal(&text)),
             Part::Conflict { base, mut variants } => {
                 variants.sort_by_key(|variant| labels[variant.side].0);
-                merged.push_str(&mark_conflict(base, &variants, labels, &shelf, budget));
+                merged.push_str(&mark_conflict(&base, &variants, labels, &shelf, budget));
             }
         }
     }

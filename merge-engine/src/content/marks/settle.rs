@@ -1,7 +1,7 @@
 //! Turns marked text into the text that one author wanted.
 
 use super::syntax::{Action, Mark, find_marks};
-use crate::content::text::tokens::is_space;
+use crate::content::text::tokens::{is_letter, is_space};
 
 /// What to do with a dispute that is wholly between other authors.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,19 +19,28 @@ pub fn settle(text: &str, author: &str, foreign: Foreign) -> String {
         if !involved && foreign == Foreign::Keep && run.iter().any(|mark| mark.author != run[0].author) {
             continue;
         }
-        settled.push_str(&text[at.min(run[0].span.start)..run[0].span.start]);
+        append(&mut settled, &text[at..run[0].span.start]);
         at = run[run.len() - 1].span.end;
         let replaced = is_deleted_and_replaced(run);
         for mark in &run[usize::from(replaced && involved)..] {
             if mark.is_by(author) == (mark.action == Action::Insert) {
-                settled.push_str(&mark.text());
+                append(&mut settled, &mark.text());
             }
         }
         if replaced && run[0].is_by(author) {
             at += close_gap(&mut settled, &text[at..]);
         }
     }
-    settled + &text[at..]
+    append(&mut settled, &text[at..]);
+    settled
+}
+
+/// Marks begin and end between words, so two words that would touch have lost their space to a rejected mark.
+fn append(settled: &mut String, text: &str) {
+    if settled.ends_with(is_letter) && text.starts_with(is_letter) {
+        settled.push(' ');
+    }
+    settled.push_str(text);
 }
 
 /// Whether the run reads `[a delete:Monday][b insert:Friday]`: others replaced the very words that one deleted.

@@ -42,7 +42,7 @@ fn combine_two(a: &str, b: &str, at: usize, context: Context<'_, '_>) -> Option<
     if hunks.iter().all(|hunk| is_blank(&b[hunk.new.clone()])) && !is_blank(b) {
         return Some(a.to_owned());
     }
-    let usual = Usual::around(at, a.len() + b.len(), context)?;
+    let usual = Usual::around(at, [a, b], context)?;
     if !usual.share_a_line(a, b) {
         return (!usual.are_variants(a, b, context.style)).then(|| [a, separator(a, b, at, context), b].concat());
     }
@@ -89,7 +89,7 @@ pub(super) fn are_related(a: &str, b: &str, at: usize, context: Context<'_, '_>)
     if !words(start_of(b)).any(|word| a_words.remove(word)) {
         return false;
     }
-    Usual::around(at, a.len() + b.len(), context)
+    Usual::around(at, [a, b], context)
         .is_none_or(|usual| usual.share_a_line(a, b) || usual.are_variants(a, b, context.style))
 }
 
@@ -101,12 +101,12 @@ struct Usual<'a> {
 }
 
 impl<'a> Usual<'a> {
-    /// `None` when there is no budget left to compare `compared_bytes` of additions.
-    fn around(at: usize, compared_bytes: usize, context: Context<'a, '_>) -> Option<Self> {
+    /// `None` when there is no budget left to compare the two additions.
+    fn around(at: usize, [a, b]: [&str; 2], context: Context<'a, '_>) -> Option<Self> {
         let base = context.base;
         let start = base.floor_char_boundary(at.saturating_sub(SURROUNDING_BYTES));
         let text = &base[start..base.floor_char_boundary(at + SURROUNDING_BYTES)];
-        let bytes = text.len() / 4 + compared_bytes.min(2 * COMPARED_BYTES_MAX);
+        let bytes = text.len() / 4 + (a.len() + b.len()).min(2 * COMPARED_BYTES_MAX);
         context.budget.spend(bytes * STEPS_PER_BYTE).then_some(())?;
         let mut lines_with: HashMap<u64, usize> = HashMap::new();
         for term in filled_lines(text).flat_map(terms) {
@@ -114,9 +114,12 @@ impl<'a> Usual<'a> {
         }
         let recurring = lines_with.into_iter().filter(|&(_, lines)| lines > 1).map(|(term, _)| term);
         let labels: HashSet<&str> = filled_lines(text).filter_map(label).collect();
+        // In code, one statement of the same kind just above is pattern enough, as with a second and third `import`.
+        let opens_alike = |line: &&str| [a, b].iter().all(|block| words(block).next() == words(line).next());
+        let model = base[start..at].lines().next_back().filter(|_| context.style == Style::Code).filter(opens_alike);
         Some(Self {
             lines: filled_lines(text).map(str::trim).collect(),
-            terms: recurring.chain(labels.iter().flat_map(|label| terms(label))).collect(),
+            terms: recurring.chain(labels.iter().copied().chain(model).flat_map(terms)).collect(),
             labels,
         })
     }

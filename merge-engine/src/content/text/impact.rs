@@ -101,18 +101,18 @@ fn interfere(first: &Edit<'_>, second: &Edit<'_>, context: Context<'_, '_>) -> b
 fn in_one_word(first: &Edit<'_>, second: &Edit<'_>, gap: &str, context: Context<'_, '_>) -> bool {
     let base = context.base;
     let parts_words = |character: char| match context.style {
-        Style::Prose => is_space(character) || is_unspaced(character) || character == '|',
+        Style::Prose => character.is_whitespace() || is_unspaced(character) || character == '|',
         Style::Code => is_space(character) || is_unspaced(character) || ",;|()[]{}<>=\"".contains(character),
     };
     // A deletion leaves a clean edge only if it takes whole words, with the space on that side of them.
     let ends_word = match first.text {
         "" => [first.old.start, first.old.end].iter().all(|&at| at == 0 || base[..at].ends_with(is_space)),
-        text => text.ends_with(is_space),
+        text => text.ends_with(char::is_whitespace),
     };
     let starts_word = match second.text {
         "" if first.text.is_empty() => [first, second].iter().all(|edit| base[edit.old.start..].starts_with(is_space)),
         "" => [second.old.start, second.old.end].iter().all(|&at| base[at..].starts_with(is_space)),
-        text => text.starts_with(is_space),
+        text => text.starts_with(char::is_whitespace),
     };
     !(gap.contains(parts_words) || ends_word || starts_word)
 }

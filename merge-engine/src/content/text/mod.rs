@@ -5,6 +5,7 @@
 mod additions;
 mod impact;
 pub mod lines;
+mod moves;
 mod reconcile;
 pub mod tokens;
 pub mod words;
@@ -13,7 +14,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use self::lines::Pieces;
-use self::tokens::{is_blank, is_space};
+use self::tokens::{is_blank, is_letter, is_space};
 use super::diff::{Budget, Hunk};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +29,7 @@ pub enum Part<'a> {
     Agreed(Cow<'a, str>),
     /// A true conflict. Only the sides that changed this stretch of the base are listed, in their order.
     Conflict {
-        base: &'a str,
+        base: String,
         variants: Vec<Variant>,
     },
 }
@@ -47,22 +48,22 @@ pub struct TextMerge<'a> {
 }
 
 impl TextMerge<'_> {
-    /// The text with each conflict decided for its earliest side, and the sides that lose by that.
-    pub fn earliest_wins(&self) -> (String, Vec<usize>) {
-        let (mut text, mut overruled) = (String::new(), Vec::new());
+    pub fn has_conflicts(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::Conflict { .. }))
+    }
+
+    /// The text with every conflict decided for one side.
+    pub fn decided_for(&self, winner: usize) -> String {
+        let mut text = String::new();
         for part in &self.parts {
-            match part {
-                Part::Agreed(agreed) => text.push_str(agreed),
-                Part::Conflict { variants, .. } => {
-                    let winner = &variants[0].text;
-                    text.push_str(winner);
-                    overruled.extend(variants.iter().filter(|other| other.text != *winner).map(|other| other.side));
+            text.push_str(match part {
+                Part::Agreed(agreed) => agreed,
+                Part::Conflict { base, variants } => {
+                    variants.iter().find(|variant| variant.side == winner).map_or(base, |variant| &variant.text)
                 }
-            }
+            });
         }
-        overruled.sort_unstable();
-        overruled.dedup();
-        (text, overruled)
+        text
     }
 }
 
@@ -83,15 +84,33 @@ struct Context<'a, 'b> {
 }
 
 pub fn merge<'a>(base: &'a str, sides: &[&'a str], style: Style, budget: &Budget) -> TextMerge<'a> {
+    let context = Context { base, style, budget };
+    let hunks = line_hunks(base, sides, budget);
+    let Some(followed) = moves::follow_moves(base, sides, &hunks) else { return merge_hunks(&hunks, sides, context) };
+    let sides: Vec<&str> = followed.iter().map(String::as_str).collect();
+    let merge = merge_hunks(&line_hunks(base, &sides, budget), &sides, context);
+    let detach = |part| match part {
+        Part::Agreed(text) => Part::Agreed(Cow::Owned(text.into_owned())),
+        Part::Conflict { base, variants } => Part::Conflict { base, variants },
+    };
+    TextMerge { parts: merge.parts.into_iter().map(detach).collect(), overlapped: merge.overlapped }
+}
+
+/// Each side's changes by whole lines, in bytes, sorted by their place in the base.
+fn line_hunks(base: &str, sides: &[&str], budget: &Budget) -> Vec<(usize, Hunk)> {
     let base_lines = Pieces::lines(base);
     let mut hunks: Vec<(usize, Hunk)> = Vec::new();
     for (side, text) in sides.iter().enumerate() {
         hunks.extend(base_lines.byte_diff(&Pieces::lines(text), budget).into_iter().map(|hunk| (side, hunk)));
     }
     hunks.sort_by_key(|(_, hunk)| (hunk.old.start, hunk.old.end));
-    let context = Context { base, style, budget };
+    hunks
+}
+
+fn merge_hunks<'a>(hunks: &[(usize, Hunk)], sides: &[&'a str], context: Context<'a, '_>) -> TextMerge<'a> {
+    let base = context.base;
     let mut output = Output { context, at: 0, merge: TextMerge::default() };
-    let mut rest = &hunks[..];
+    let mut rest = hunks;
     while !rest.is_empty() {
         let (region, after) = rest.split_at(region_len(base, rest));
         let edit = |(side, hunk): &(usize, Hunk)| Edit {
@@ -152,15 +171,29 @@ struct Output<'a, 'b> {
 impl<'a> Output<'a, '_> {
     fn copy_base_to(&mut self, end: usize) {
         if end > self.at {
-            self.merge.parts.push(Part::Agreed(Cow::Borrowed(&self.context.base[self.at..end])));
+            self.push(Part::Agreed(Cow::Borrowed(&self.context.base[self.at..end])));
             self.at = end;
         }
     }
 
     fn write(&mut self, old: Range<usize>, part: Part<'a>) {
         self.copy_base_to(old.start);
-        self.merge.parts.push(part);
+        self.push(part);
         self.at = old.end;
+    }
+
+    /// Parts begin and end between words. If two words touch, each side took away the space that the other relied on.
+    fn push(&mut self, part: Part<'a>) {
+        if let Part::Agreed(text) = &part {
+            if text.is_empty() {
+                return;
+            }
+            let after_word = matches!(self.merge.parts.last(), Some(Part::Agreed(last)) if last.ends_with(is_letter));
+            if after_word && text.starts_with(is_letter) {
+                self.merge.parts.push(Part::Agreed(Cow::Borrowed(" ")));
+            }
+        }
+        self.merge.parts.push(part);
     }
 
     /// Writes edits that are either apart or identical.

@@ -33,7 +33,7 @@ pub(super) fn reconcile<'a>(edits: &[Edit<'a>], span: Range<usize>, context: Con
     } else if let Some(text) = widest_change(&texts, edits, &span, context) {
         return agreed(text.to_owned(), true);
     }
-    (Part::Conflict { base: &context.base[span], variants }, true)
+    (Part::Conflict { base: context.base[span].to_owned(), variants }, true)
 }
 
 fn variants(edits: &[Edit<'_>], span: &Range<usize>, base: &str) -> Vec<Variant> {

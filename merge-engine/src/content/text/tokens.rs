@@ -31,19 +31,36 @@ pub fn is_blank(text: &str) -> bool {
 
 /// Whether the character is of Thai, Lao, Tibetan, Burmese, Khmer, Japanese, Chinese or Yi writing.
 pub fn is_unspaced(character: char) -> bool {
-    matches!(
-        character as u32,
-        0x0E00..=0x109F | 0x1780..=0x17FF | 0x2E80..=0x312F | 0x3190..=0xA4CF | 0xF900..=0xFAFF | 0xFF01..=0xFF0F
-            | 0xFF1A..=0xFF20 | 0xFF5B..=0xFF9F | 0x20000..=0x3FFFF
-    ) && !character.is_numeric()
+    is_han(character)
+        || matches!(
+            character as u32,
+            0x0E00..=0x109F | 0x1780..=0x17FF | 0x2E80..=0x312F | 0x3190..=0xA4CF | 0xF900..=0xFAFF | 0xFF01..=0xFF0F
+                | 0xFF1A..=0xFF20 | 0xFF5B..=0xFF9F | 0x20000..=0x3FFFF
+        ) && !character.is_numeric()
+}
+
+/// The common Chinese characters, which need no look-up in the Unicode tables.
+fn is_han(character: char) -> bool {
+    matches!(character, '\u{4E00}'..='\u{9FFF}')
 }
 
 fn is_han_numeral(character: char) -> bool {
-    "〇零一二三四五六七八九十百千万萬亿億两".contains(character)
+    ['〇', '零', '一', '二', '两', '三', '四', '五', '六', '七', '八', '九', '十', '百', '千', '万', '萬', '亿', '億']
+        .contains(&character)
 }
 
-fn is_letter(character: char) -> bool {
-    character == '_' || (character.is_alphanumeric() && !is_unspaced(character))
+/// Whether the character can be part of a word or number in a script with spaces.
+pub fn is_letter(character: char) -> bool {
+    if character.is_ascii() {
+        return character == '_' || character.is_ascii_alphanumeric();
+    }
+    is_common_letter(character) || (!is_unspaced(character) && character.is_alphanumeric())
+}
+
+/// Latin, Greek, Cyrillic and Arabic letters, and Korean syllables, which need no look-up in the Unicode tables.
+fn is_common_letter(character: char) -> bool {
+    matches!(character as u32, 0xC0..=0xD6 | 0xD8..=0xF6 | 0xF8..=0x2AF | 0x3A3..=0x3CE | 0x400..=0x481
+        | 0x620..=0x64A | 0x671..=0x6D3 | 0xAC00..=0xD7A3)
 }
 
 /// The tokens of `text`, without the whitespace between them.
@@ -59,7 +76,7 @@ pub fn tokens(text: &str) -> impl Iterator<Item = Token> {
             } else if is_letter(first) {
                 at = word_end(text, start, at);
                 Kind::Word
-            } else if is_unspaced(first) && first.is_alphabetic() {
+            } else if is_han(first) || (is_unspaced(first) && first.is_alphabetic()) {
                 while is_han_numeral(first) && text[at..].starts_with(is_han_numeral) {
                     at = grapheme_end(text, at);
                 }
@@ -95,14 +112,19 @@ pub fn same_tokens(a: &str, b: &str) -> bool {
 }
 
 fn grapheme_end(text: &str, start: usize) -> usize {
-    let bytes = text.as_bytes();
-    if bytes[start].is_ascii() && bytes.get(start + 1).is_none_or(u8::is_ascii) {
-        return start + 1;
+    let stands_alone = |character: char| character.is_ascii() || is_han(character) || is_common_letter(character);
+    let mut characters = text[start..].chars();
+    if let Some(first) =
+        characters.next().filter(|&first| stands_alone(first) && characters.next().is_none_or(stands_alone))
+    {
+        return start + first.len_utf8();
     }
     start + text[start..].graphemes(true).next().map_or(0, str::len)
 }
 
 fn word_end(text: &str, start: usize, mut at: usize) -> usize {
+    // All but the last of a run of ASCII letters are graphemes of their own.
+    at += text[at..].bytes().take_while(u8::is_ascii_alphanumeric).count().saturating_sub(1);
     while let Some(next) = text[at..].chars().next() {
         if !is_letter(next) && !joins(&text[start..at], next, &text[at + next.len_utf8()..]) {
             break;
