@@ -6,6 +6,7 @@
 mod baidu;
 mod dropbox;
 mod grants;
+mod onedrive;
 mod server;
 mod switches;
 mod tls;
@@ -24,7 +25,7 @@ pub use switches::{Switch, Switches};
 use wire::{Request, Response};
 
 /// A cloud joins with one line here.
-pub const KINDS: &[&Kind] = &[&baidu::KIND, &dropbox::KIND];
+pub const KINDS: &[&Kind] = &[&baidu::KIND, &dropbox::KIND, &onedrive::KIND];
 
 pub struct Kind {
     pub name: &'static str,

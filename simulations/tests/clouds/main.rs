@@ -3,4 +3,5 @@
 mod baidu_clients;
 mod conformance;
 mod dropbox_clients;
+mod onedrive_clients;
 mod rig;

@@ -50,6 +50,8 @@ impl Rig {
         let config = self.folder.path().join("rclone.conf");
         std::fs::write(&config, format!("[cloud]\n{remote}\n")).unwrap();
         let mut command = self.command(&tool("rclone"));
+        // rclone follows a OneDrive copy with a client that ignores `--ca-cert`.
+        command.env("SSL_CERT_FILE", self.ca_file());
         succeed(command.arg("--config").arg(config).arg("--ca-cert").arg(self.ca_file()).args(arguments)).await
     }
 }
