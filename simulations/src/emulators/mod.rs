@@ -5,6 +5,7 @@
 
 mod baidu;
 mod dropbox;
+mod gdrive;
 mod grants;
 mod onedrive;
 mod server;
@@ -25,7 +26,7 @@ pub use switches::{Switch, Switches};
 use wire::{Request, Response};
 
 /// A cloud joins with one line here.
-pub const KINDS: &[&Kind] = &[&baidu::KIND, &dropbox::KIND, &onedrive::KIND];
+pub const KINDS: &[&Kind] = &[&baidu::KIND, &dropbox::KIND, &gdrive::KIND, &onedrive::KIND];
 
 pub struct Kind {
     pub name: &'static str,
