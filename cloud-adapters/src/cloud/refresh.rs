@@ -176,8 +176,9 @@ impl Shared {
         self.first_hand.lock().recent.clear();
         let relist = self.account.settings.relist.unwrap_or(RELIST);
         let is_trusted = progress.listed_at.is_some_and(|at| at <= now() && now().since(at) < relist);
-        let feed = match progress.cursor.as_ref().filter(|_| is_trusted) {
-            Some(cursor) => self.vendor.changes(cursor, &self.mirror).await?,
+        let feed = match &progress.cursor {
+            Some(cursor) if is_trusted => self.vendor.changes(cursor, &self.mirror).await?,
+            Some(cursor) => self.vendor.retire_cursor(cursor, &self.mirror).await.map(|()| Feed::Reset)?,
             None => Feed::Reset,
         };
         let (deltas, cursor, listed_at) = match feed {

@@ -160,6 +160,11 @@ pub(crate) trait Vendor: Send + Sync {
         Ok(Feed::Reset)
     }
 
+    /// Comes before a cursor is given up, unread, for a listing of everything.
+    async fn retire_cursor(&self, _cursor: &str, _mirror: &Mutex<Mirror>) -> Result<(), Fault> {
+        Ok(())
+    }
+
     /// Whether the feed lists all that a folder holds when that comes into the root. If not, it is walked.
     fn feed_lists_contents(&self) -> bool {
         false

@@ -98,7 +98,8 @@ pub async fn awkward_names(bench: &Bench<'_>) -> Result<(), Stop> {
     ];
     for name in names {
         let name = bench.root.capabilities.names.stand_in(&Name::new(name)?).to_string();
-        let inner = format!("{name}/{name}");
+        // Twice the long name is more than OneDrive takes for a whole path.
+        let inner = format!("{name}/{}", &name[..name.floor_char_boundary(80)]);
         let round_trip = async {
             bench.make_folder(&name).await?;
             let held = bench.write("plain", None, b"1").await?;
