@@ -8,6 +8,7 @@ pub mod cloud;
 pub mod conformance;
 pub mod local;
 pub mod memory;
+mod onedrive;
 #[cfg(feature = "test-rig")]
 pub mod rig;
 pub mod s3;

@@ -35,6 +35,9 @@ macro_rules! held_to_the_suite {
     };
 }
 
+// OneDrive's old rules for names need a setting, and are tried with it.
+held_to_the_suite!(onedrive, except ["names"]);
+
 type Setting = Vec<(&'static str, &'static str)>;
 
 /// Every value of every switch, in few runs: the Nth run has each switch at its Nth value. With

@@ -4,5 +4,6 @@ mod baidu_clients;
 mod conformance;
 mod dropbox_clients;
 mod gdrive_clients;
+mod onedrive_adapter;
 mod onedrive_clients;
 mod rig;

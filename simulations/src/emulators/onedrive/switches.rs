@@ -13,6 +13,7 @@ const fn number(name: &'static str, about: &'static str) -> Switch {
 pub const ALL: &[Switch] = &[
     choice("account", &["personal", "business", "library"], "The kind of drive; a library rewrites Office uploads"),
     choice("session_if_match", &["also_at_commit", "at_creation_only"], "When an upload session's If-Match is checked"),
+    choice("put_if_match", &["obeyed", "ignored"], "What an upload in one request makes of If-Match"),
     choice("session_default", &["replace", "fail"], "What an upload session does with no conflictBehavior"),
     choice("mismatch", &["412", "412_not_allowed", "409"], "How a stale If-Match is refused"),
     choice("etag_after_upload", &["kept", "bumped"], "Whether the eTag in an upload's answer is stale at once"),

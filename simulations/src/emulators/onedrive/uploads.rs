@@ -135,7 +135,8 @@ impl Visit<'_> {
         }
         let on_conflict = OnConflict::parse(self.request.param(CONFLICT_BEHAVIOR).unwrap_or("replace"))?;
         let target = self.target(address, on_conflict)?;
-        let overwritten = self.check_upload(&target)?;
+        let is_heedless = self.is("put_if_match", "ignored") && self.request.header("if-match").is_some();
+        let overwritten = if is_heedless { self.overwritten(&target)? } else { self.check_upload(&target)? };
         self.store(&target, overwritten, bytes, [None; 2])
     }
 
