@@ -127,9 +127,8 @@ impl Engine {
             core.share.handle(report, now);
         }
         self.flush(&mut core, now).await?;
-        if core.share.clean_up_is_due(now) {
-            let log = read_rows::<u64, LogRow>(&mut *core.store, Table::Log).await?;
-            core.share.clean_up(&log, now);
+        let Core { share, store, .. } = &mut *core;
+        if share.clean_up_if_due(&mut **store, now).await? {
             self.flush(&mut core, now).await?;
         }
         self.settled.send_replace(core.share.is_settled());

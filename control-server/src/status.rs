@@ -120,8 +120,9 @@ impl Replica {
         if fault.kind == FaultKind::Full && self.record.full.is_some() {
             return None;
         }
-        let passing = matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy | FaultKind::NotHeld)
-            || fault.kind.stops_replica();
+        let passing =
+            matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy | FaultKind::NotHeld | FaultKind::NotEmpty)
+                || fault.kind.stops_replica();
         if (passing && (1..RACES_UNREMARKED).contains(&update.failures))
             || (fault.kind.stops_replica() && self.record.trouble.is_some())
         {

@@ -10,7 +10,7 @@ use control_server::{Event, Member, MemoryStore, Mode, Settings, Share, Status, 
 use fastrand::Rng;
 use protocol::message::{Order, Report};
 use protocol::{ProxyId, ReplicaId, ShareId, Timestamp};
-use proxy::{MemoryDisk, Proxy};
+use proxy::{Disk, MemoryDisk, Proxy};
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
 
@@ -38,6 +38,8 @@ pub struct Team {
     /// Everything that the share has told since it was last started.
     pub events: Vec<Event>,
     pub now: Timestamp,
+    /// The replicas that are left out at the next start.
+    pub absent: Vec<usize>,
     rng: Rng,
     mesh: bool,
     runtime: Runtime,
@@ -60,6 +62,7 @@ impl Team {
             settings: Settings::new(Mode::Once, Vec::new()),
             events: Vec::new(),
             now: Timestamp::from_parts(1_772_600_000, 0),
+            absent: Vec::new(),
             rng,
             mesh,
             runtime: tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime starts"),
@@ -91,6 +94,7 @@ impl Team {
         for proxy in proxies.values() {
             proxies.iter().for_each(|(id, peer)| proxy.add_peer(*id, peer.clone()));
         }
+        let members = (0..).zip(members).filter(|(index, _)| !self.absent.contains(index)).map(|pair| pair.1).collect();
         let settings = Settings { mode, proxies: proxies.keys().copied().collect(), ..self.settings.clone() };
         let seed = std::array::from_fn(|_| self.rng.u8(..));
         let share = self.runtime.block_on(Share::load(&mut self.store, SHARE, members, settings, seed));
@@ -108,6 +112,9 @@ impl Team {
         orders.extend(effects.orders);
         reports.extend(std::iter::from_fn(|| channel.1.try_recv().ok()));
 
+        if self.runtime.block_on(share.clean_up_if_due(&mut self.store, self.now)).expect("the log can be read") {
+            return true;
+        }
         let waiting = orders.len() + reports.len();
         if waiting == 0 {
             let deadline = share.next_deadline().filter(|deadline| *deadline <= until);
@@ -143,6 +150,14 @@ impl Team {
     pub fn sync(&mut self) -> Status {
         self.start(Mode::Once);
         self.run_for(Duration::from_hours(1))
+    }
+
+    /// The size of all the proxies' history packs.
+    pub fn history_bytes(&self) -> u64 {
+        let of_disk = |disk: &Arc<MemoryDisk>| -> std::io::Result<u64> {
+            disk.names()?.iter().filter(|name| name.ends_with(".history")).map(|name| disk.open(name)?.size()).sum()
+        };
+        self.disks.iter().map(|disk| of_disk(disk).expect("a disk in memory does not fail")).sum()
     }
 
     pub fn snapshots(&self) -> Vec<Snapshot> {

@@ -10,14 +10,23 @@ use protocol::{Digest, Timestamp, VersionId};
 use super::{Log, LogRow};
 use crate::settings::Mode;
 use crate::share::Share;
-use crate::store::{Table, Write};
+use crate::store::{Store, StoreError, Table, Write, read_rows};
 
 const CLEAN_UP_INTERVAL: Duration = Duration::from_hours(24);
 /// Whatever the limits, what we overwrote or deleted stays restorable for this long.
 const AGE_MIN: Duration = Duration::from_hours(24);
 
 impl Share {
-    pub(crate) fn clean_up_is_due(&self, now: Timestamp) -> bool {
+    /// Whether it was due. What it decides comes out of the next [`Share::advance`].
+    pub async fn clean_up_if_due(&mut self, store: &mut dyn Store, now: Timestamp) -> Result<bool, StoreError> {
+        let is_due = self.clean_up_is_due(now);
+        if is_due {
+            self.clean_up(&read_rows(store, Table::Log).await?, now);
+        }
+        Ok(is_due)
+    }
+
+    fn clean_up_is_due(&self, now: Timestamp) -> bool {
         let overdue = self.counters.cleaned_at.is_some_and(|at| now.since(at) >= CLEAN_UP_INTERVAL);
         let has_grown = self.counters.bytes_replaced > self.settings.history_bytes_max / 4;
         matches!(self.settings.mode, Mode::Watch | Mode::Once) && self.is_quiet() && (overdue || has_grown)
@@ -55,8 +64,9 @@ impl Share {
         before.into_iter().chain(after).chain(merged.into_iter().flat_map(|version| version.parents.clone())).collect()
     }
 
-    pub(crate) fn clean_up(&mut self, log: &Log, now: Timestamp) {
+    fn clean_up(&mut self, log: &Log, now: Timestamp) {
         (self.counters.cleaned_at, self.counters.bytes_replaced) = (Some(now), 0);
+        self.held_as.clear();
         let ended = self.head.conflicts.iter().filter(|(key, conflict)| !self.is_current(**key, conflict, now));
         for key in ended.map(|(key, _)| *key).collect::<Vec<_>>() {
             self.head.conflicts.remove(&key);

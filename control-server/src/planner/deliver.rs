@@ -1,11 +1,9 @@
 //! The next step that brings one entry of a replica closer to the head, and what to record once it is done.
 
-use merge_engine::tree::{Agreed, Entry, FileRef, Head, HeadEntry, Place, Seen, View};
+use merge_engine::tree::{ASIDE_PREFIX, Agreed, Entry, FileRef, Head, HeadEntry, Place, Seen, View};
 use protocol::{Action, Capabilities, EntryId, Expect, Held, IgnoreRules, Item, Name, RelPath, Timestamp};
 use serde::{Deserialize, Serialize};
 
-/// Starts the name that something has for a moment while it makes way, as when two files swap names.
-const ASIDE_PREFIX: &str = ".cloudweave-moving-";
 /// How many replaced versions of a file are remembered for telling stale saves.
 const REPLACED_MAX: usize = 8;
 

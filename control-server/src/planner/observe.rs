@@ -36,6 +36,31 @@ pub(crate) fn scope_for(view: &View, hints: impl IntoIterator<Item = RelPath>) -
     hints.into_iter().map(widen).collect::<Vec<_>>().into()
 }
 
+/// The paths at which a listing may show something that we were changing, because the user moved it just then. Taken
+/// at face value it would pass for a copy or a link, so these too are left until our steps have ended.
+pub(crate) fn strays(view: &View, listing: &Listing, shielded: &Scope, written_sizes: &BTreeSet<u64>) -> Vec<RelPath> {
+    let changing: Vec<&Item> =
+        shielded.paths().iter().filter_map(|path| view.last_item(view.seen().find(path)?)).collect();
+    let keys: BTreeSet<FileKey> = changing.iter().filter_map(|item| item.key()).collect();
+    let revisions: BTreeSet<_> = changing.iter().filter_map(|item| item.file()).map(|file| &file.revision).collect();
+    let may_be_ours = |item: &Item| match (item.key(), item.file()) {
+        (Some(key), _) if view.with_key(key).next().is_some() => keys.contains(&key),
+        (key, Some(file)) => {
+            written_sizes.contains(&file.size) || (key.is_none() && revisions.contains(&file.revision))
+        }
+        (_, None) => false,
+    };
+    let was_there = |path: &RelPath, item: &Item| {
+        let known = view.seen().find(path).and_then(|id| view.last_item(id));
+        known.is_some_and(|known| known == item || (item.key().is_some() && known.key() == item.key()))
+    };
+    let strays = listing
+        .items
+        .iter()
+        .filter(|(path, item)| may_be_ours(item) && !shielded.covers(path) && !was_there(path, item));
+    strays.map(|(path, _)| path.clone()).collect()
+}
+
 /// The error gives further paths to list together with this scope, without which a move would look like a copy.
 pub(crate) fn observe(view: &mut View, mut sighting: Sighting<'_>, ids: &mut IdSource) -> Result<(), Vec<RelPath>> {
     let mut items = std::mem::take(&mut sighting.listing.items);
@@ -99,7 +124,8 @@ struct Matcher<'a> {
     view: &'a View,
     /// On a replica with no keys, a revision that follows the content is the next best thing.
     by_revision: Option<BTreeMap<FileKey, Vec<EntryId>>>,
-    listed: BTreeSet<FileKey>,
+    /// How often each identity is listed.
+    listed: BTreeMap<FileKey, usize>,
     claimed: BTreeSet<EntryId>,
 }
 
@@ -114,8 +140,10 @@ impl<'a> Matcher<'a> {
         revision_follows_content: bool,
     ) -> Self {
         let by_revision = revision_follows_content.then(BTreeMap::new);
-        let mut matcher = Self { view, by_revision, listed: BTreeSet::new(), claimed };
-        matcher.listed = items.iter().filter_map(|(_, item)| matcher.identity(item)).collect();
+        let mut matcher = Self { view, by_revision, listed: BTreeMap::new(), claimed };
+        for identity in items.iter().filter_map(|(_, item)| matcher.identity(item)).collect::<Vec<_>>() {
+            *matcher.listed.entry(identity).or_default() += 1;
+        }
         if revision_follows_content {
             let mut holders = BTreeMap::<_, Vec<_>>::new();
             for &id in in_scope {
@@ -154,12 +182,15 @@ impl<'a> Matcher<'a> {
     /// The occupant, unless it has itself moved away. So a save by rename is an edit.
     fn replaced_occupant(&self, place: &Place, item: &Item) -> Option<EntryId> {
         self.occupant(place, item).filter(|id| {
-            let Some(identity) = self.identity_of(*id).filter(|identity| self.listed.contains(identity)) else {
+            let Some(identity) = self.identity_of(*id).filter(|identity| self.listed.contains_key(identity)) else {
                 return true;
             };
             match item.key() {
-                // Its key is still listed, but under other names that it already had.
-                Some(_) => self.view.with_key(identity).any(|other| self.claimed.contains(&other)),
+                // Its key is still listed, but only under other names that it already had.
+                Some(_) => {
+                    self.view.with_key(identity).filter(|other| self.claimed.contains(other)).count()
+                        >= self.listed[&identity]
+                }
                 // Equal bytes elsewhere may be a mere copy, unless something known has moved in here too.
                 None => self.mover(item).is_none(),
             }

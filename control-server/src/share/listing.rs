@@ -8,7 +8,7 @@ use protocol::{Action, EntryId, Fault, FaultKind, IgnoreRules, Listing, Obstacle
 
 use super::replica::Connection;
 use super::{Job, Replica, Share};
-use crate::planner::observe::{Sighting, observe, scope_for};
+use crate::planner::observe::{Sighting, observe, scope_for, strays};
 use crate::settings::{Mode, Settings};
 
 /// Long enough for the several events of one save to arrive together.
@@ -27,6 +27,7 @@ struct UnderWay {
     /// The missing entries for which this is the second look.
     confirms: Vec<EntryId>,
     shielded: Vec<RelPath>,
+    written_sizes: BTreeSet<u64>,
     /// We moved a folder meanwhile, so its paths cannot be trusted.
     spoiled: bool,
 }
@@ -39,8 +40,10 @@ pub(crate) struct Lister {
     hints_due: Option<Timestamp>,
     next_full: Option<Timestamp>,
     under_way: Option<UnderWay>,
-    /// Paths to list when our step there has ended.
-    deferred: BTreeSet<RelPath>,
+    /// Paths to list when our step at a path has ended.
+    deferred: BTreeMap<RelPath, Vec<RelPath>>,
+    /// When the folders that could not be removed are next tried.
+    lingering_until: Option<Timestamp>,
     pub obstacles: BTreeMap<(RelPath, Option<String>), Obstacle>,
 }
 
@@ -56,7 +59,8 @@ impl Lister {
             hints_due: None,
             next_full: None,
             under_way: None,
-            deferred: BTreeSet::new(),
+            deferred: BTreeMap::new(),
+            lingering_until: None,
             obstacles: obstacles.iter().map(|obstacle| (obstacle_key(obstacle), obstacle.clone())).collect(),
         }
     }
@@ -80,13 +84,18 @@ impl Lister {
 
     pub fn shield(&mut self, action: &Action) {
         if let Some(listing) = &mut self.under_way {
+            listing.written_sizes.extend(if let Action::Write { content, .. } = action {
+                Some(content.size)
+            } else {
+                None
+            });
             listing.spoiled |= matches!(action, Action::MoveFolder { .. });
             listing.shielded.extend(action.origin().into_iter().chain([action.path()]).cloned());
         }
     }
 
     pub fn unshield(&mut self, path: &RelPath, now: Timestamp) {
-        let deferred = self.deferred.take(path);
+        let deferred = self.deferred.remove(path).unwrap_or_default();
         self.hint(deferred, now + DEBOUNCE);
     }
 
@@ -148,8 +157,10 @@ impl Share {
         replica.lister.hint(second_looks.into_iter().chain(full), now);
         replica.lister.hints_due = None;
         let scope = scope_for(&replica.view, std::mem::take(&mut replica.lister.hints));
-        let shielded = replica.locks.keys().cloned().collect();
-        replica.lister.under_way = Some(UnderWay { scope: scope.clone(), confirms, shielded, spoiled: false });
+        let (shielded, written_sizes) = Default::default();
+        replica.lister.under_way =
+            Some(UnderWay { scope: scope.clone(), confirms, shielded, written_sizes, spoiled: false });
+        replica.intents.values().for_each(|intent| replica.lister.shield(&intent.step.action));
         let work = Work::List { replica: replica.id, scope };
         self.order_for(index, work, Job::List, now);
     }
@@ -162,7 +173,10 @@ impl Share {
         now: Timestamp,
     ) {
         let replica = &mut self.replicas[index];
-        let Some(UnderWay { scope, confirms, shielded, spoiled }) = replica.lister.under_way.take() else { return };
+        let Some(UnderWay { scope, confirms, shielded, written_sizes, spoiled }) = replica.lister.under_way.take()
+        else {
+            return;
+        };
         let rules = outcome.and_then(|(listing, text)| match text == replica.rules.text() {
             true => Ok((listing, None)),
             false => IgnoreRules::new(&text)
@@ -188,7 +202,9 @@ impl Share {
 
         let obstacles = listing.obstacles.clone();
         let revision_follows_content = replica.capabilities().is_some_and(|can| can.revision_follows_content);
-        let shielded = Scope::from(shielded);
+        let ours = Scope::from(shielded);
+        let strays = strays(&replica.view, &listing, &ours, &written_sizes);
+        let shielded = Scope::from([ours.paths(), &strays].concat());
         let sighting =
             Sighting { scope: &scope, listing, rules: &replica.rules, shielded: &shielded, revision_follows_content };
         if let Err(further) = observe(&mut replica.view, sighting, &mut self.ids) {
@@ -202,12 +218,20 @@ impl Share {
             }
         }
         let overlaps = |path: &&RelPath| scope.covers(path) || scope.paths().iter().any(|top| top.is_within(path));
-        for path in shielded.paths().iter().filter(overlaps) {
-            if replica.locks.contains_key(path) {
-                replica.lister.deferred.insert(path.clone());
-            } else {
-                replica.lister.hint([path.clone()], now + DEBOUNCE);
-            }
+        let unsure = ours.paths().iter().filter(|path| !strays.is_empty() || overlaps(path));
+        let (locked, mut ended): (Vec<RelPath>, Vec<RelPath>) =
+            unsure.cloned().partition(|path| replica.locks.contains_key(path));
+        match locked.first() {
+            Some(first) => replica.lister.deferred.entry(first.clone()).or_default().extend(strays),
+            None => ended.extend(strays),
+        }
+        locked.into_iter().for_each(|path| replica.lister.deferred.entry(path.clone()).or_default().push(path));
+        replica.lister.hint(ended, now + DEBOUNCE);
+        // What kept a folder from being removed may just have gone.
+        for folder in
+            scope.paths().iter().filter_map(|path| replica.view.seen().find(&path.split_last()?.0)).collect::<Vec<_>>()
+        {
+            replica.stop_lingering(folder);
         }
         replica.changes.due = true;
         replica.failures = 0;
@@ -221,7 +245,8 @@ impl Share {
             // A slow listing is repeated less often, so that listing never takes most of the time.
             let interval = if announces { FULL_LISTING_INTERVAL } else { settings.poll }.max(now.since(started) * 5);
             replica.lister.next_full = settings.watches().then_some(now + interval);
-            if announces {
+            if replica.lister.lingering_until.is_none_or(|until| until <= now) {
+                replica.lister.lingering_until = Some(now + FULL_LISTING_INTERVAL);
                 replica.unsettled.append(&mut replica.lingering);
             }
             replica.lister.listed = true;

@@ -98,6 +98,8 @@ pub struct Share {
     unsaved_head: BTreeSet<EntryId>,
     /// Versions that no replica holds any more, and the first intent ordered after that was found.
     unheld: BTreeMap<(EntryId, protocol::Digest), IntentId>,
+    /// Content that had to be searched for, and another entry under which a replica holds it.
+    pub(crate) held_as: BTreeMap<protocol::Digest, EntryId>,
     stopping: bool,
     pub(crate) effects: Effects,
 }

@@ -236,11 +236,13 @@ impl Share {
             _ => {}
         }
         let replica = &mut self.replicas[index];
+        let failures = replica.queue.updates.get(&intent.entry).map_or(0, |update| update.failures);
         match fault {
-            Some(fault) if fault.kind != FaultKind::NotEmpty => {
-                return self.fail_update(index, intent.entry, fault, now);
+            // Listings in between have shown nothing in it, so what it holds is ignored.
+            Some(fault) if fault.kind == FaultKind::NotEmpty && failures >= 2 => {
+                drop(replica.lingering.insert(intent.entry))
             }
-            Some(_) => drop(replica.lingering.insert(intent.entry)),
+            Some(fault) => return self.fail_update(index, intent.entry, fault, now),
             None => {}
         }
         self.succeed(index, intent.entry);

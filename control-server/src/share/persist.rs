@@ -111,6 +111,7 @@ impl Share {
             deferred: Vec::new(),
             unsaved_head: Default::default(),
             unheld: BTreeMap::new(),
+            held_as: BTreeMap::new(),
             stopping: false,
             effects: Effects::default(),
         };

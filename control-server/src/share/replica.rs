@@ -226,6 +226,11 @@ impl Replica {
             if head.tree().has(id) || !self.view.seen().has(id) {
                 self.lingering.remove(&id);
             }
+            if let Some(seen) =
+                self.view.seen().get(id).filter(|seen| !seen.value.veiled && !self.lingering.contains(&id))
+            {
+                self.stop_lingering(seen.place.folder);
+            }
             let busy = self.busy.contains_key(&id);
             if busy || self.view.is_changed(id) || is_behind(head, &self.view, id) {
                 self.queue.offer(id, now, self.bytes_to_move(head, id), &self.route);
@@ -235,6 +240,14 @@ impl Replica {
             if busy {
                 self.queue.start(id);
             }
+        }
+    }
+
+    /// Has a folder that could not be removed, and those above it, tried again.
+    pub fn stop_lingering(&mut self, mut folder: EntryId) {
+        while self.lingering.remove(&folder) {
+            self.unsettled.insert(folder);
+            folder = self.view.seen().get(folder).map_or(EntryId::ROOT, |seen| seen.place.folder);
         }
     }
 

@@ -20,7 +20,8 @@ impl Share {
     /// proxy, for what it may have kept.
     pub(crate) fn wanted(&self, id: EntryId, content: Content) -> Wanted {
         let other_names = self.head.file(id).into_iter().flat_map(|file| self.head.names_of(file.node));
-        let names: Vec<EntryId> = std::iter::once(id).chain(other_names).take(16).collect();
+        let names: Vec<EntryId> =
+            std::iter::once(id).chain(self.held_as.get(&content.digest).copied()).chain(other_names).take(16).collect();
         let mut holders: Vec<&Replica> = self.replicas.iter().filter(|replica| replica.is_current()).collect();
         holders.sort_by(|a, b| b.route.download.total_cmp(&a.route.download));
         let mut sources: Vec<Source> = holders
@@ -45,8 +46,12 @@ impl Share {
     pub(super) fn note_not_held(&mut self, id: EntryId, content: Content, intent: IntentId, now: Timestamp) {
         let is_it = |file: FileRef| self.head.version(file.version).content == content;
         let Some(file) = self.head.file(id).filter(|file| is_it(*file)) else { return };
-        let holds_it = |replica: &Replica| replica.view.base().iter().any(|(_, at)| at.value.file.is_some_and(is_it));
-        if self.replicas.iter().any(holds_it) {
+        let holder = |replica: &Replica| {
+            let (other, _) = replica.view.base().iter().find(|(_, at)| at.value.file.is_some_and(is_it))?;
+            Some((!replica.is_current(), other))
+        };
+        if let Some((_, other)) = self.replicas.iter().filter_map(holder).min() {
+            self.held_as.insert(content.digest, other);
             self.unheld.remove(&(id, content.digest));
             return;
         }

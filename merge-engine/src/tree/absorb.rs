@@ -8,7 +8,7 @@ use std::time::Duration;
 use protocol::message::Answer;
 use protocol::{Content, EntryId, IdSource, RelPath, Timestamp};
 
-use super::{Head, Place, View};
+use super::{ASIDE_PREFIX, Head, Place, View};
 
 /// What happens when two people edit one file at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +83,7 @@ impl Absorption<'_, '_> {
         let rules = self.view.seen().rules();
         let name = match self.view.base().get(id) {
             Some(base) if rules.same_spelling(&base.place.name, &seen.place.name) => base.head_place().name,
+            Some(base) if seen.place.name.as_str().starts_with(ASIDE_PREFIX) => base.head_place().name,
             _ => seen.place.name.clone(),
         };
         Some(Place { folder: seen.place.folder, name })

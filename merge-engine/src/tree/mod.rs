@@ -16,4 +16,4 @@ pub use absorb::{Ask, Context, Policy, absorb};
 pub use entries::{Entry, Place, Tree};
 pub use head::{Conflict, ConflictKey, FileRef, Head, HeadChange, HeadEntry};
 pub use tracked::Tracked;
-pub use view::{Agreed, Fresh, Seen, View};
+pub use view::{ASIDE_PREFIX, Agreed, Fresh, Seen, View};

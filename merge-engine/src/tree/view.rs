@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Ask, Entry, FileRef, Place, Tree};
 
+/// Starts the name that something has for a moment while it makes way, as when two files swap names.
+pub const ASIDE_PREFIX: &str = ".cloudweave-moving-";
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seen {
     pub item: Item,

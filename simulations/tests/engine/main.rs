@@ -2,6 +2,7 @@
 
 mod names;
 mod properties;
+mod retention;
 mod saves;
 mod trees;
 

@@ -81,6 +81,25 @@ fn any_three_trees_converge_and_lose_nothing() {
         for _ in 0..2 {
             (0..3).for_each(|who| trial.act(who, 5));
             trial.sync_and_check();
+            // Clean-up then drops all that it may.
+            trial.team.settings.history_bytes_max = 0;
+            trial.team.now = trial.team.now + Duration::from_hours(trial.rng.u64(..48));
+        }
+    }
+}
+
+/// With replicas left out, each order of arrival at the head is forced in turn.
+#[test]
+fn every_order_of_three_replicas_converges_and_loses_nothing() {
+    for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
+        for mut trial in trials(25) {
+            (0..3).for_each(|who| trial.act(who, 5));
+            for arrived in 1..3 {
+                trial.team.absent = order[arrived..].to_vec();
+                assert!(trial.team.sync().replicas.len() == arrived);
+            }
+            trial.team.absent.clear();
+            trial.sync_and_check();
         }
     }
 }

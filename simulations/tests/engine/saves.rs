@@ -1,4 +1,4 @@
-//! Stale saves, clouds' own conflict copies, and what clean-up may not take away.
+//! Stale saves, and clouds' own conflict copies.
 
 use std::time::Duration;
 
