@@ -40,7 +40,7 @@ pub(crate) use byte_array;
 
 pub(crate) struct ExactBytes<const N: usize>;
 
-impl<const N: usize> serde::de::Visitor<'_> for ExactBytes<N> {
+impl<'de, const N: usize> serde::de::Visitor<'de> for ExactBytes<N> {
     type Value = [u8; N];
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -49,6 +49,15 @@ impl<const N: usize> serde::de::Visitor<'_> for ExactBytes<N> {
 
     fn visit_bytes<E: serde::de::Error>(self, bytes: &[u8]) -> Result<[u8; N], E> {
         bytes.try_into().map_err(|_| E::invalid_length(bytes.len(), &self))
+    }
+
+    /// JSON has no bytes, and writes them as a list of numbers.
+    fn visit_seq<A: serde::de::SeqAccess<'de>>(self, mut list: A) -> Result<[u8; N], A::Error> {
+        let mut bytes = [0; N];
+        for (index, byte) in bytes.iter_mut().enumerate() {
+            *byte = list.next_element()?.ok_or_else(|| serde::de::Error::invalid_length(index, &self))?;
+        }
+        Ok(bytes)
     }
 }
 
