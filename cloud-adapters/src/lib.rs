@@ -4,6 +4,7 @@
 //! "that is no longer what is there" into [`FaultKind::LostRace`].
 
 mod adapter;
+mod baidu;
 pub mod cloud;
 pub mod conformance;
 pub mod local;

@@ -5,6 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use protocol::{DEPTH_MAX, Digest, FileItem, FileKey, Item, NAME_BYTES_MAX, Name, RelPath, Revision, Timestamp};
 use serde::{Deserialize, Serialize};
 
+/// Starts an id that will not outlast a move, and so cannot serve as a key.
+pub(crate) const PASSING_ID: &str = "passing:";
+
 /// One file or folder as the cloud describes it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Node {
@@ -67,7 +70,7 @@ impl Node {
     }
 
     pub(super) fn item(&self) -> Option<Item> {
-        let key = Some(FileKey::from_parts(&[self.id.as_bytes()]));
+        let key = (!self.id.starts_with(PASSING_ID)).then(|| FileKey::from_parts(&[self.id.as_bytes()]));
         match &self.kind {
             NodeKind::Folder => Some(Item::Folder { key }),
             NodeKind::File(file) => {

@@ -31,7 +31,7 @@ use crate::Adapter;
 /// The names that a vendor's folder uses.
 pub(crate) mod kit {
     pub(crate) use super::account::Account;
-    pub(crate) use super::mirror::{Mirror, Node, NodeKind, RemoteFile, Spot};
+    pub(crate) use super::mirror::{Mirror, Node, NodeKind, PASSING_ID, RemoteFile, Spot};
     pub(crate) use super::notes::Notes;
     pub(crate) use super::profile::{Profile, SignIn, TokenPlace, Triage};
     pub(crate) use super::request::{Reply, Request};
@@ -40,7 +40,7 @@ pub(crate) mod kit {
     };
 }
 
-pub const CLOUDS: &[&Profile] = &[&crate::onedrive::PROFILE];
+pub const CLOUDS: &[&Profile] = &[&crate::baidu::PROFILE, &crate::onedrive::PROFILE];
 
 pub fn profile_named(kind: &str) -> Option<&'static Profile> {
     CLOUDS.iter().copied().find(|profile| profile.kind == kind)

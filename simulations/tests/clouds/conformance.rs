@@ -37,6 +37,8 @@ macro_rules! held_to_the_suite {
 
 // OneDrive's old rules for names need a setting, and are tried with it.
 held_to_the_suite!(onedrive, except ["names"]);
+// A racy guard leaves no safe way to write, which the probe has to report.
+held_to_the_suite!(baidu, except ["name_guard"]);
 
 type Setting = Vec<(&'static str, &'static str)>;
 

@@ -1,5 +1,6 @@
 //! The emulators against clients that we did not write, and the adapters against the emulators.
 
+mod baidu_adapter;
 mod baidu_clients;
 mod conformance;
 mod dropbox_clients;
