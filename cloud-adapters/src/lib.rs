@@ -7,6 +7,7 @@ mod adapter;
 mod baidu;
 pub mod cloud;
 pub mod conformance;
+mod dropbox;
 pub mod local;
 pub mod memory;
 mod onedrive;

@@ -110,7 +110,7 @@ fn index_key(node: &Node) -> (String, String, String) {
 }
 
 impl Mirror {
-    pub(super) fn new(root: Spot, nodes: impl IntoIterator<Item = Node>) -> Self {
+    pub fn new(root: Spot, nodes: impl IntoIterator<Item = Node>) -> Self {
         let mut mirror = Self { root, nodes: BTreeMap::new(), index: BTreeSet::new() };
         nodes.into_iter().for_each(|node| mirror.put(node));
         mirror

@@ -3,6 +3,7 @@
 mod baidu_adapter;
 mod baidu_clients;
 mod conformance;
+mod dropbox_adapter;
 mod dropbox_clients;
 mod gdrive_clients;
 mod onedrive_adapter;
