@@ -120,6 +120,41 @@ async fn a_refused_finish_keeps_its_data() {
 }
 
 #[tokio::test]
+async fn a_concurrent_session_takes_whole_blocks_in_any_order() {
+    const BLOCK: usize = 4 << 20;
+    let rig = Rig::start("dropbox", &[]).await;
+    let (_, started) = post(&rig, "upload_session/start", json!({"session_type": "concurrent"}), Some(b"")).await;
+    for (route, offset, length, close, expected) in [
+        ("append_v2", 1, 1, true, "concurrent_session_invalid_offset"),
+        ("append_v2", 0, 1, false, "concurrent_session_invalid_data_size"),
+        ("finish", 0, 0, false, "concurrent_session_not_closed"),
+        ("append_v2", BLOCK, 1, true, "ok"),
+        ("finish", BLOCK + 1, 0, false, "concurrent_session_missing_data"),
+        ("append_v2", 0, BLOCK, false, "ok"),
+        ("finish", BLOCK + 1, 0, false, "ok"),
+    ] {
+        let cursor = json!({"session_id": started["session_id"], "offset": offset});
+        let arguments = json!({"cursor": cursor, "close": close, "commit": {"path": "/a"}});
+        let answer = post(&rig, &format!("upload_session/{route}"), arguments, Some(&vec![0; length])).await;
+        assert_eq!(outcome(&answer), expected, "{route} at {offset}");
+    }
+    assert_eq!(rig.emulator.outsider().snapshot("/")["a"].as_ref().map(Vec::len), Some(BLOCK + 1));
+}
+
+#[tokio::test]
+async fn a_batch_of_appends_is_cut_by_its_lengths() {
+    let rig = Rig::start("dropbox", &[]).await;
+    let (_, started) = post(&rig, "upload_session/start_batch", json!({"num_sessions": 2}), None).await;
+    let cursor = |index: usize, offset: usize| json!({"session_id": started["session_ids"][index], "offset": offset});
+    let pieces = json!({"entries": [{"cursor": cursor(0, 9), "length": 1}, {"cursor": cursor(1, 0), "length": 2}]});
+    let append = |bytes| post(&rig, "upload_session/append_batch", pieces.clone(), Some(bytes));
+    assert_eq!(outcome(&append(b"abcd").await), "length_mismatch");
+    assert_eq!(append(b"abc").await.1["entries"][0]["failure"]["correct_offset"], 0);
+    post(&rig, "upload_session/finish", json!({"cursor": cursor(1, 2), "commit": {"path": "/a"}}), Some(b"")).await;
+    assert_eq!(rig.emulator.outsider().snapshot("/")["a"].as_deref(), Some(&b"bc"[..]));
+}
+
+#[tokio::test]
 async fn switches_shape_the_feed_of_a_folder_move() {
     for (switch, to, expected) in [
         (("move_order", "delete_first"), "/New", "deleted /Old, folder /New, file /New/a"),

@@ -1,8 +1,9 @@
 //! What is particular to OneDrive: its tags, its feed, its special items, and the procedures that move things aside.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use cloud_adapters::cloud::Notes;
+use cloud_adapters::cloud::{Account, Notes, RemoteSettings, profile_named};
 use cloud_adapters::{Adapter, Body, Change};
 use futures::StreamExt;
 use protocol::{
@@ -233,6 +234,25 @@ async fn what_a_drive_admits_to_having_lost_is_not_deleted_elsewhere() {
         assert_eq!(list(&driver.adapter).await.unwrap_err(), FaultKind::RootReplaced);
     }
     assert_eq!(listed(&Driver::join(driver.adapter).await.adapter).await, ["kept"]);
+}
+
+#[tokio::test]
+async fn a_loss_is_also_noticed_when_a_full_listing_is_due() {
+    let (rig, _) = start(&[("resync_code", "resyncChangesUploadDifferences")], &["deleted", "lost"]).await;
+    let settings = RemoteSettings {
+        access_token: Some(rig.emulator.token.clone()),
+        endpoint: Some(rig.emulator.setting().origin.clone()),
+        ca_file: Some(rig.ca_file()),
+        relist: Some(Duration::ZERO),
+        ..RemoteSettings::default()
+    };
+    let account = Account::new("onedrive", profile_named("onedrive").unwrap(), settings, None).unwrap();
+    let driver = Driver::join(account.folder(&rig.root(), Notes::default())).await;
+    assert!(rig.emulator.outsider().remove("/share/deleted"));
+    assert_eq!(listed(&driver.adapter).await, ["lost"]);
+    assert!(rig.emulator.outsider().remove("/share/lost"));
+    set(&rig, "feed_epoch", "1");
+    assert_eq!(list(&driver.adapter).await.unwrap_err(), FaultKind::RootReplaced);
 }
 
 #[tokio::test]
