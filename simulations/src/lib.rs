@@ -7,4 +7,4 @@ mod user;
 
 pub use kinds::Kind;
 pub use team::{Snapshot, Team};
-pub use user::User;
+pub use user::{User, words};

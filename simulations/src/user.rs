@@ -21,7 +21,8 @@ pub struct User {
     pub story: Vec<String>,
 }
 
-fn words(bytes: &[u8]) -> impl Iterator<Item = String> {
+/// The saves that a file holds.
+pub fn words(bytes: &[u8]) -> impl Iterator<Item = String> {
     let parts = bytes.split(|byte| !byte.is_ascii_alphanumeric()).filter(|word| word.starts_with(b"save"));
     parts.map(|word| String::from_utf8_lossy(word).into_owned())
 }

@@ -1,10 +1,11 @@
 //! What `sync` says while it works, and at its end.
 
+use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use control_server::{Event, Mode, Status};
 use indicatif::ProgressBar;
-use protocol::{Action, Expect};
+use protocol::{Action, Expect, RelPath};
 use serde::Serialize;
 use serde_json::json;
 
@@ -46,6 +47,8 @@ struct Record {
     totals: Totals,
     /// Kept only where the end result lists them.
     lines: Vec<Line>,
+    /// What a dry run has already announced.
+    planned: BTreeSet<(Option<String>, RelPath)>,
     bar: Option<ProgressBar>,
 }
 
@@ -113,6 +116,17 @@ impl Activity {
 
     pub fn record(&self, event: Event) {
         let (Style { mode, json, verbose }, mut record) = (self.style, self.lock());
+        // With three edits of a file, a plan would otherwise list each step on the way to their merge.
+        let subject = match &event {
+            Event::Delivered { replica, action: Action::Write { path, .. } } => {
+                Some((Some(replica.clone()), path.clone()))
+            }
+            Event::Merged { path, .. } => Some((None, path.clone())),
+            _ => None,
+        };
+        if mode == Mode::Rehearse && subject.is_some_and(|subject| !record.planned.insert(subject)) {
+            return;
+        }
         let line = |action, replica, path, note| Line { action, replica, path, from: None, note };
         let line = match event {
             Event::Delivered { replica, action } => Line {
@@ -121,8 +135,9 @@ impl Activity {
             },
             Event::Merged { path, authors } => {
                 record.totals.merged += 1;
-                let proviso = if mode == Mode::Rehearse { ", or keep both if they cannot be merged" } else { "" };
-                line("merge", None, Some(path.to_string()), Some(format!("edits of {authors}{proviso}")))
+                let planned = "simultaneous edits, which are kept apart if they cannot be merged".into();
+                let note = if mode == Mode::Rehearse { planned } else { format!("edits of {authors}") };
+                line("merge", None, Some(path.to_string()), Some(note))
             }
             Event::Conflict(conflict) => {
                 record.totals.new_conflicts += usize::from(conflict.needs_person());

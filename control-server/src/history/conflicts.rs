@@ -65,10 +65,10 @@ impl Share {
         let resolve = "run `cloudweave resolve FILE --keep";
         let (kind, advice) = match conflict {
             Conflict::Marks => {
-                let who = version.authors.join(" and ");
+                let who = version.authors.join(", ");
                 (
                     "marks",
-                    format!("{who} changed the same words, and both are marked. Edit the file, or {resolve} AUTHOR`"),
+                    format!("edits of the same words by {who} are marked in it. Edit the file, or {resolve} AUTHOR`"),
                 )
             }
             Conflict::Copy { cause, .. } => (

@@ -208,10 +208,11 @@ impl Share {
             replica.record.full.take_if(|(size, _)| content.size >= *size);
         }
         record(&mut replica.view, intent.entry, intent.target.zip(item), now);
-        if replica.view.is_changed(intent.entry)
-            || !replica.view.seen().has(intent.entry) && replica.view.base().has(intent.entry)
-        {
-            replica.lister.hint([intent.step.action.path().clone()], now);
+        // The user may have moved things meanwhile, and a listing of that could not take this step into account.
+        let (path, seen) = (intent.step.action.path(), replica.view.seen());
+        let recorded_at = seen.has(intent.entry).then(|| seen.path(intent.entry)).filter(|recorded| recorded != path);
+        if recorded_at.is_some() || replica.view.is_changed(intent.entry) {
+            replica.lister.hint(recorded_at.into_iter().chain([path.clone()]), now);
         }
         if self.settings.mode != Mode::Rehearse {
             replica.settle_at.get_or_insert(now + TIDY_DELAY);

@@ -1,5 +1,6 @@
 //! What holds for any changes, in any order. `CLOUDWEAVE_SEEDS=FROM..TO` runs other seeds.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use control_server::{Event, Mode};
@@ -101,6 +102,31 @@ fn every_order_of_three_replicas_converges_and_loses_nothing() {
             trial.team.absent.clear();
             trial.sync_and_check();
         }
+    }
+}
+
+#[test]
+fn swapping_the_sides_changes_only_the_naming_and_order_of_conflicts() {
+    let outcome = |mut trial: Trial, late: usize| {
+        trial.user.makes_links = false;
+        (0..2).for_each(|who| trial.act(who, 3));
+        trial.team.absent = vec![late];
+        trial.team.sync();
+        trial.team.absent.clear();
+        trial.sync_and_check();
+        let tree = trial.team.replicas[0].snapshot();
+        let plain = |path: &str| {
+            path.split(" (conflict from").next().unwrap_or(path).split('.').next().unwrap_or(path).to_owned()
+        };
+        let describe = |(path, bytes): (String, Option<Vec<u8>>)| {
+            let words = bytes.map(|bytes| simulations::words(&bytes).collect::<BTreeSet<_>>());
+            (path.split('/').map(plain).collect::<Vec<_>>().join("/"), words)
+        };
+        (tree.into_iter().map(describe).collect::<BTreeSet<_>>(), trial)
+    };
+    for (one, other) in trials(100).zip(trials(100)) {
+        let (one, other) = (outcome(one, 0), outcome(other, 1));
+        assert_eq!(one.0, other.0);
     }
 }
 
