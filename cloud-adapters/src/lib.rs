@@ -8,6 +8,7 @@ mod baidu;
 pub mod cloud;
 pub mod conformance;
 mod dropbox;
+mod gdrive;
 pub mod local;
 pub mod memory;
 mod onedrive;

@@ -41,6 +41,7 @@ held_to_the_suite!(onedrive, except ["names"]);
 held_to_the_suite!(baidu, except ["name_guard"]);
 // A name that Dropbox refuses unforeseeably is a lasting fault, and is tried as one.
 held_to_the_suite!(dropbox, except ["emoji"]);
+held_to_the_suite!(gdrive, except []);
 
 type Setting = Vec<(&'static str, &'static str)>;
 

@@ -5,6 +5,7 @@ mod baidu_clients;
 mod conformance;
 mod dropbox_adapter;
 mod dropbox_clients;
+mod gdrive_adapter;
 mod gdrive_clients;
 mod onedrive_adapter;
 mod onedrive_clients;
