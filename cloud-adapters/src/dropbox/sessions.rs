@@ -133,8 +133,7 @@ impl Dropbox {
     pub(super) fn forget_expired_sessions(&self) {
         let (notes, now) = (&self.place.notes, Timestamp::from(SystemTime::now()));
         for key in notes.keys(NOTE_PREFIX) {
-            if !notes.get::<Progress>(&key).ok().flatten().is_some_and(|noted| now.since(noted.started) < SESSION_LIFE)
-            {
+            if notes.get::<Progress>(&key).ok().flatten().is_none_or(|noted| now.since(noted.started) >= SESSION_LIFE) {
                 notes.remove(&key);
             }
         }
