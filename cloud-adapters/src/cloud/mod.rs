@@ -40,7 +40,8 @@ pub(crate) mod kit {
     };
 }
 
-pub const CLOUDS: &[&Profile] = &[&crate::baidu::PROFILE, &crate::dropbox::PROFILE, &crate::gdrive::PROFILE, &crate::onedrive::PROFILE];
+pub const CLOUDS: &[&Profile] =
+    &[&crate::baidu::PROFILE, &crate::dropbox::PROFILE, &crate::gdrive::PROFILE, &crate::onedrive::PROFILE];
 
 pub fn profile_named(kind: &str) -> Option<&'static Profile> {
     CLOUDS.iter().copied().find(|profile| profile.kind == kind)
