@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use cloud_adapters::Adapter;
 use cloud_adapters::cloud::Notes;
 use control_server::{
     Engine, Event, Member, MemoryStore, Mode, Proxies, Rehearsal, Settings, Share, SqlStore, Store, StoreError,
@@ -72,7 +71,7 @@ impl Service {
         on_event: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Service, Failure> {
         let (proxy_ids, serving) = assign_proxies(folder, manifest);
-        let mut adapters: BTreeMap<ProxyId, Vec<(ReplicaId, Arc<dyn Adapter>)>> = BTreeMap::new();
+        let mut adapters: BTreeMap<ProxyId, Vec<_>> = BTreeMap::new();
         for replica in manifest.active().filter(|_| mode != Mode::Dormant) {
             let notes = folder.notes(replica.id());
             let notes = if mode == Mode::Rehearse { Notes::over_folder(notes) } else { Notes::in_folder(notes) };

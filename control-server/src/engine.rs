@@ -149,7 +149,10 @@ impl Engine {
         effects.orders.into_iter().for_each(|order| self.proxies.send(order, self.reports.clone()));
         effects.events.into_iter().for_each(&self.on_event);
         for (task, reply) in effects.replies {
-            core.waiting.remove(&task).map(|waiter| waiter.send(reply));
+            if let Some(waiter) = core.waiting.remove(&task) {
+                // Whoever asked may have stopped waiting.
+                let _ = waiter.send(reply);
+            }
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use cloud_adapters::cloud::Notes;
@@ -20,7 +21,9 @@ use crate::remotes::Remotes;
 use crate::state::random_bytes;
 use crate::{Failure, NEEDS_A_PERSON};
 
-const SAVE_ATTEMPTS: usize = 50;
+const SAVE_ATTEMPTS: u64 = 50;
+/// Clouds' feeds and listings lag behind their writes.
+const CLOUD_LAG_MAX: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct CheckArgs {
@@ -58,6 +61,17 @@ impl Scratch {
         outcome.unwrap_or_else(|| Err(Fault::other("the adapter gave no result"))).map(drop)
     }
 
+    async fn make_folders_above(&self, path: &RelPath) -> Result<(), Fault> {
+        for depth in 1..path.steps().count() {
+            let path: RelPath = path.names().take(depth).collect();
+            if self.outsider.stat(&path).await?.is_none() {
+                // If someone else has just made it, so much the better.
+                let _ = self.act(Action::MakeFolder { path }, b"").await;
+            }
+        }
+        Ok(())
+    }
+
     async fn save_over_whatever_is_there(&self, path: &RelPath, bytes: &[u8]) -> Result<(), Fault> {
         let expect = match self.outsider.stat(path).await? {
             Some(Item::File(file)) => {
@@ -77,15 +91,17 @@ impl Subject for Scratch {
         new_adapter(&self.location, &self.remotes).map_err(Fault::other)
     }
 
+    fn lag_max(&self) -> Duration {
+        if self.location.remote().is_some() { CLOUD_LAG_MAX } else { Duration::ZERO }
+    }
+
     /// No adapter can overwrite blindly, so this insists until its save is the one in place.
     async fn save_carelessly(&self, path: &RelPath, bytes: &[u8]) -> Result<(), Fault> {
-        for _ in 0..SAVE_ATTEMPTS {
+        for attempt in 0..SAVE_ATTEMPTS {
             match self.save_over_whatever_is_there(path, bytes).await {
                 Err(fault) if matches!(fault.kind, FaultKind::LostRace | FaultKind::Busy) => {
-                    let above = path.split_last().map(|(above, _)| above).unwrap_or_default();
-                    if self.outsider.stat(&above).await?.is_none() {
-                        return Err(fault);
-                    }
+                    self.make_folders_above(path).await?;
+                    tokio::time::sleep(Duration::from_millis(attempt * attempt)).await;
                 }
                 outcome => return outcome,
             }

@@ -1,9 +1,11 @@
 //! The binary as a user runs it, on real folders and a real S3 server.
 
 mod buckets;
+mod clouds;
 mod guards;
 mod history;
 mod interruptions;
+mod merging;
 mod syncing;
 mod watching;
 mod workbench;

@@ -133,9 +133,17 @@ pub fn folder_request(path: &str) -> Request {
 
 /// With `repeatable`, one of the two paths must be ours alone, so that a second attempt cannot move something else.
 pub fn move_request(from: &str, to: &str, repeatable: bool) -> Request {
-    let (folder, name) = split(to);
-    let request = task_request("move", json!({"path": from, "dest": or_top(folder), "newname": name, "ondup": "fail"}));
+    let request = task_request("move", relocation(from, to));
     if repeatable { request.repeatable() } else { request }
+}
+
+pub fn copy_request(from: &str, to: &str) -> Request {
+    task_request("copy", relocation(from, to))
+}
+
+fn relocation(from: &str, to: &str) -> Value {
+    let (folder, name) = split(to);
+    json!({"path": from, "dest": or_top(folder), "newname": name, "ondup": "fail"})
 }
 
 fn task_request(operation: &str, entry: Value) -> Request {

@@ -163,8 +163,15 @@ impl Vendor for Baidu {
         self.perform_all(jobs, workshop).await
     }
 
-    async fn trash(&self, folder: &Spot) -> Result<(), Fault> {
-        self.api.discard(&folder.path).await
+    async fn copy(&self, file: &Found, into: &Spot, name: &str) -> Result<Node, Fault> {
+        let to = format!("{}/{name}", into.path);
+        self.api.run_task(api::copy_request(&file.spot.path, &to)).await?.refusal.map_or(Ok(()), Err)?;
+        let copy = self.await_entry(&self.api, &to).await?.ok_or_else(|| Fault::other("Baidu Netdisk made no copy"))?;
+        Ok(self.node(&copy, &into.id))
+    }
+
+    async fn trash(&self, item: &Spot) -> Result<(), Fault> {
+        self.api.discard(&item.path).await
     }
 
     async fn settle(

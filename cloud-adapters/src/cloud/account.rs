@@ -163,6 +163,8 @@ impl Account {
 
     async fn exchange(&self, request: &Request, streams: bool) -> Result<(Reply, Option<Response>), Fault> {
         let (mut failures, mut refreshes, mut refusals) = (0, 0, 0);
+        // A vendor that spends refresh tokens also blocks apps that refresh in a loop.
+        let refreshes_max = if self.profile.sign_in.refresh_spends_token { 2 } else { REFRESHES_MAX };
         let (mut refused_token, mut was_resent) = (None, false);
         // Once an attempt may have been carried out, no later fault may say that nothing was changed.
         let stopped = |fault: Fault, was_resent: bool| match was_resent && request.method != reqwest::Method::GET {
@@ -193,7 +195,7 @@ impl Account {
                         return Ok((Reply { was_resent, ..reply }, response));
                     }
                     Triage::TokenRefused if token.is_none() => return Ok((Reply { was_resent, ..reply }, response)),
-                    Triage::TokenRefused if refreshes < REFRESHES_MAX => {
+                    Triage::TokenRefused if refreshes < refreshes_max => {
                         (refreshes, refused_token) = (refreshes + 1, token);
                         continue;
                     }

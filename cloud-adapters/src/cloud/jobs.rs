@@ -70,14 +70,12 @@ impl Mirror {
 }
 
 impl Job {
-    /// The id of what the job removes, replaces or moves.
-    pub(super) fn subject(&self) -> Option<&str> {
+    /// What the job removes, replaces or moves.
+    pub(super) fn subject(&self) -> Option<&Node> {
         match self {
             Job::MakeFolder { .. } | Job::Create { .. } => None,
-            Job::Replace { file, .. } | Job::MoveFile { file, .. } | Job::RemoveFile { file, .. } => {
-                Some(&file.node.id)
-            }
-            Job::MoveFolder { folder, .. } | Job::RemoveFolder { folder } => Some(&folder.node.id),
+            Job::Replace { file, .. } | Job::MoveFile { file, .. } | Job::RemoveFile { file, .. } => Some(&file.node),
+            Job::MoveFolder { folder, .. } | Job::RemoveFolder { folder } => Some(&folder.node),
         }
     }
 }

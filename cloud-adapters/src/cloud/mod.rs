@@ -5,6 +5,7 @@
 //! that turns paths into ids and hands the vendor its jobs.
 
 mod account;
+mod copies;
 mod jobs;
 mod mirror;
 mod notes;

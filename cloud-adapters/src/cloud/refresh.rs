@@ -132,6 +132,19 @@ impl Shared {
         apply(&mut self.mirror.lock(), vec![delta])
     }
 
+    /// `before` is what the job acted on. If the mirror has anything else by now, the feed may have brought something
+    /// newer than our own answer, and will not bring it again.
+    pub(super) async fn note_own_result(&self, before: Option<&Node>, result: &Node) {
+        let look = |node: &Node| (node.item(), node.parent.clone(), node.name.clone());
+        let meanwhile = self.mirror.lock().get(&result.id).map(look);
+        let before = before.filter(|before| before.id == result.id).map(look);
+        self.note_first_hand(Delta::Put(result.clone()));
+        if meanwhile != before && meanwhile != Some(look(result)) {
+            // If this fails, the next read, write or full listing of it finds the difference.
+            let _ = self.settle_race(Delta::Gone(result.id.clone())).await;
+        }
+    }
+
     /// Our own writes are noted before they are reported. After a crash, a feed that lags could otherwise make one of
     /// them look undone.
     pub(super) async fn save_first_hand(&self) -> Result<(), Fault> {

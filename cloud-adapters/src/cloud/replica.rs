@@ -129,6 +129,35 @@ impl Shared {
         listing
     }
 
+    async fn carry_out(&self, jobs: Vec<(IntentId, Result<Job, Fault>)>) -> Vec<Result<Option<Item>, Fault>> {
+        let (mut outcomes, mut usual) = (Vec::new(), Vec::new());
+        for (intent, job) in &jobs {
+            let outcome = match job {
+                Ok(job) => self.copy_instead(*intent, job).await,
+                Err(fault) => Some(Err(fault.clone())),
+            };
+            usual.extend(job.clone().ok().filter(|_| outcome.is_none()).map(|job| (*intent, job)));
+            outcomes.push(outcome);
+        }
+        let mut done = if usual.is_empty() { Vec::new() } else { self.vendor.perform(usual, self).await }.into_iter();
+        let mut results = Vec::new();
+        for ((_, job), outcome) in jobs.into_iter().zip(outcomes) {
+            let outcome =
+                outcome.or_else(|| done.next()).unwrap_or_else(|| Err(Fault::other("the cloud gave no result")));
+            if let (Ok(job), Ok(node)) = (&job, &outcome) {
+                if let Some(old) = job.subject().filter(|old| node.as_ref().is_none_or(|new| new.id != old.id)) {
+                    self.note_first_hand(Delta::Gone(old.id.clone()));
+                }
+                if let Some(node) = node {
+                    self.note_own_result(job.subject(), node).await;
+                }
+                self.track_holders(job, node.as_ref()).await;
+            }
+            results.push(outcome.map(|node| node.as_ref().and_then(Node::item)));
+        }
+        results
+    }
+
     /// Reads the feed whenever it may have news, until the replica is dropped.
     async fn follow(this: Weak<Self>) {
         let mut idle_polls = 0;
@@ -291,20 +320,7 @@ impl Adapter for CloudFolder {
                 shared.refresh(&doubted.into()).await.map_or_else(|fault| vec![Err(fault); changes.len()], |_| plan());
         }
 
-        let ready: Vec<_> =
-            changes.iter().zip(&jobs).filter_map(|(change, job)| Some((change.intent, job.clone().ok()?))).collect();
-        let mut done =
-            if ready.is_empty() { Vec::new() } else { shared.vendor.perform(ready, &**shared).await }.into_iter();
-        let mut conclude = |job: Job| {
-            let node = done.next().unwrap_or_else(|| Err(Fault::other("the cloud's adapter gave no result")))?;
-            if let Some(old) = job.subject().filter(|old| node.as_ref().is_none_or(|new| new.id != *old)) {
-                shared.note_first_hand(Delta::Gone(old.into()));
-            }
-            let item = node.as_ref().and_then(Node::item);
-            node.map(|node| shared.note_first_hand(Delta::Put(node)));
-            Ok(item)
-        };
-        let results: Vec<_> = jobs.into_iter().map(|job| conclude(job?)).collect();
+        let results = shared.carry_out(changes.iter().map(|change| change.intent).zip(jobs).collect()).await;
         let noted = shared.save_first_hand().await;
         results.into_iter().map(|result| result.and_then(|item| noted.clone().map(|()| item))).collect()
     }

@@ -195,8 +195,11 @@ pub(crate) trait Vendor: Send + Sync {
     /// Up to 256 jobs that do not depend on each other, with one result for each.
     async fn perform(&self, jobs: Vec<(IntentId, Job)>, workshop: &dyn Workshop) -> Vec<Done>;
 
-    /// Puts a folder in the trash with all that it holds, asking nothing. It is only ever a scratch folder of ours.
-    async fn trash(&self, folder: &Spot) -> Result<(), Fault>;
+    /// Copies a file on the server, to a name that nobody else knows of.
+    async fn copy(&self, file: &Found, into: &Spot, name: &str) -> Result<Node, Fault>;
+
+    /// Puts something in the trash with all that it holds, asking nothing. It is only ever scratch of our own.
+    async fn trash(&self, item: &Spot) -> Result<(), Fault>;
 
     /// Finishes or undoes the procedures in the notes that are in doubt or below `open_from`, rescuing any save that
     /// they displaced, and gives the writes that are known to have landed. With nothing noted, it makes no call.

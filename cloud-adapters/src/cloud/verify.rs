@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
-use protocol::{Fault, FaultKind};
+use protocol::{Content, Fault, FaultKind};
 
+use super::copies::COPY_BYTES_MIN;
 use super::replica::Shared;
 use super::vendor::{Delta, Fetched, Found, Workshop};
 use crate::ByteStream;
@@ -15,11 +16,13 @@ struct Checking {
     file: Found,
     fetched: Fetched,
     bytes_left: u64,
+    /// For a whole file that is large enough to be worth copying on the server later.
+    hasher: Option<Box<blake3::Hasher>>,
 }
 
 impl Shared {
     /// Asks the cloud itself whether a file is still at the revision that the mirror has.
-    async fn confirm(&self, file: &Found) -> Result<(), Fault> {
+    pub(super) async fn confirm(&self, file: &Found) -> Result<(), Fault> {
         let now = self.vendor.look_up(&file.spot, &self.mirror).await?;
         let revision = |node: &super::mirror::Node| node.file().map(|file| file.revision.clone());
         if now.as_ref().and_then(revision) == revision(&file.node) {
@@ -38,7 +41,9 @@ impl Shared {
             Err(fault) if fault.kind == FaultKind::LostRace => return self.confirm(&file).await.and(Err(fault)),
             fetched => fetched?,
         };
-        let checking = Checking { shared: self.clone(), file, fetched, bytes_left: range.end - range.start };
+        let is_whole = file.node.file().is_some_and(|file| range == (0..file.size));
+        let hasher = (is_whole && range.end >= COPY_BYTES_MIN).then(Box::default);
+        let checking = Checking { shared: self.clone(), file, fetched, bytes_left: range.end - range.start, hasher };
         Ok(futures::stream::try_unfold(checking, Checking::next).boxed())
     }
 }
@@ -49,6 +54,7 @@ impl Checking {
             Some(bytes) if bytes.len() as u64 <= self.bytes_left => {
                 self.bytes_left -= bytes.len() as u64;
                 self.fetched.checksum.iter_mut().for_each(|checksum| checksum.update(&bytes));
+                self.hasher.as_mut().map(|hasher| hasher.update(&bytes));
                 return Ok(Some((bytes, self)));
             }
             Some(_) => false,
@@ -56,6 +62,10 @@ impl Checking {
         };
         if !sound || self.fetched.look_again {
             self.shared.confirm(&self.file).await?;
+        }
+        if let Some(hasher) = self.hasher.filter(|_| sound) {
+            let content = Content { digest: hasher.finalize().into(), size: hasher.count() };
+            self.shared.remember_holder(content, &self.file.node).await;
         }
         if sound { Ok(None) } else { Err(Fault::other("the cloud sent other bytes than it lists for this file")) }
     }

@@ -196,7 +196,19 @@ impl<'a> Bench<'a> {
     }
 
     pub async fn holds(&self, wanted: &[&str]) -> Result<(), Stop> {
-        same("the folder's contents", self.contents().await?, wanted)
+        same("the folder's contents", self.contents_once(|contents| contents == wanted).await?, wanted)
+    }
+
+    /// Waits out the replica's lag for the contents to be as awaited. What has been lost does not come back by waiting.
+    pub async fn contents_once(&self, awaited: impl Fn(&[String]) -> bool) -> Result<Vec<String>, Stop> {
+        let start = tokio::time::Instant::now();
+        loop {
+            let contents = self.contents().await;
+            if contents.as_deref().is_ok_and(&awaited) || start.elapsed() >= self.subject.lag_max() {
+                return contents;
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
     }
 
     /// Closes every intent so far.

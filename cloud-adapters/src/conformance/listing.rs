@@ -21,7 +21,8 @@ pub async fn root_identity(bench: &Bench<'_>) -> Result<(), Stop> {
 pub async fn inspection(bench: &Bench<'_>) -> Result<(), Stop> {
     bench.write("a", None, b"1").await?;
     let inspector = bench.rival(Open::Inspect(None)).await?;
-    let (write, contents) = (inspector.write("b", None, b"2").await, inspector.contents().await);
+    let (write, contents) =
+        (inspector.write("b", None, b"2").await, inspector.contents_once(|found| found == ["a=1"]).await);
     // The two adapters may be handles of one.
     bench.adapter.open(Open::Known(bench.root.id)).await?;
     ensure(write.is_err(), "a write was accepted")?;

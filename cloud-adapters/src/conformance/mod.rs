@@ -27,6 +27,11 @@ pub trait Subject: Send + Sync {
     /// Another adapter for the same root, as a second process would have it. The suite opens it.
     fn adapter(&self) -> Result<Arc<dyn Adapter>, Fault>;
 
+    /// How long one adapter's change may take to show through another.
+    fn lag_max(&self) -> std::time::Duration {
+        std::time::Duration::ZERO
+    }
+
     /// Saves a file as some other program would, with no regard for what is there.
     async fn save_carelessly(&self, path: &RelPath, bytes: &[u8]) -> Result<(), Fault>;
 }

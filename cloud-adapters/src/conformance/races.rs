@@ -29,8 +29,7 @@ pub async fn counter(bench: &Bench<'_>) -> Result<(), Stop> {
     for writer in &writers {
         writer.settle().await?;
     }
-    let kept = bench.contents().await?.concat();
-    counts.concat().iter().try_for_each(|line| ensure(kept.contains(line), &format!("{line:?} was written, then lost")))
+    none_is_lost(bench, &counts.concat()).await
 }
 
 async fn count(bench: &Bench<'_>, writer: usize) -> Result<Vec<String>, Stop> {
@@ -129,8 +128,13 @@ async fn run(bench: &Bench<'_>, race: Race) -> Result<(), Stop> {
         }
     }
     bench.settle().await?;
-    let kept = bench.contents().await?.concat();
-    saves.iter().try_for_each(|save| ensure(kept.contains(save), &format!("{save:?} was saved, then lost")))
+    none_is_lost(bench, &saves).await
+}
+
+async fn none_is_lost(bench: &Bench<'_>, saves: &[String]) -> Result<(), Stop> {
+    let is_kept = |contents: &[String], save: &String| contents.iter().any(|file| file.contains(save));
+    let kept = bench.contents_once(|contents| saves.iter().all(|save| is_kept(contents, save))).await?;
+    saves.iter().try_for_each(|save| ensure(is_kept(&kept, save), &format!("{save:?} was saved, then lost")))
 }
 
 /// Timers count in milliseconds, and a local change takes less.

@@ -186,8 +186,14 @@ impl Vendor for Dropbox {
         results
     }
 
-    async fn trash(&self, folder: &Spot) -> Result<(), Fault> {
-        self.delete(&json!({"path": folder.id})).await
+    async fn copy(&self, file: &Found, into: &Spot, name: &str) -> Result<Node, Fault> {
+        let paths = json!({"from_path": file.spot.id, "to_path": entry::join(into, name), "autorename": false});
+        let copy: api::WithMetadata = self.change("files/copy_v2", &paths).await??;
+        copy.metadata.result_in(into)?.ok_or_else(Fault::lost_race)
+    }
+
+    async fn trash(&self, item: &Spot) -> Result<(), Fault> {
+        self.delete(&json!({"path": item.id})).await
     }
 
     async fn settle(

@@ -139,6 +139,12 @@ impl Api {
         Ok(self.get(id).await?.filter(|file| !file.is_trashed()).map(|file| file.node()))
     }
 
+    pub async fn copy(&self, id: &str, into: &str, name: &str) -> Result<File, Fault> {
+        let mut request = file_request(Method::POST, V3, Some(id)).query("fields", FIELDS);
+        request.url.push_str("/copy");
+        parse(&self.send(&request.json(&serde_json::json!({"name": name, "parents": [into]}))).await?)
+    }
+
     pub fn patch(id: &str, metadata: &Value) -> Request {
         file_request(Method::PATCH, V3, Some(id)).query("fields", FIELDS).json(metadata).repeatable()
     }

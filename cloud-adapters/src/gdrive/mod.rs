@@ -167,8 +167,12 @@ impl Vendor for Drive {
         results
     }
 
-    async fn trash(&self, folder: &Spot) -> Result<(), Fault> {
-        self.api.set_trashed(&folder.id, true).await.map(drop)
+    async fn copy(&self, file: &Found, into: &Spot, name: &str) -> Result<Node, Fault> {
+        self.api.copy(&file.node.id, &into.id, name).await.map(|copy| copy.node())
+    }
+
+    async fn trash(&self, item: &Spot) -> Result<(), Fault> {
+        self.api.set_trashed(&item.id, true).await.map(drop)
     }
 
     async fn settle(

@@ -18,6 +18,8 @@ const PAGE_ITEMS: usize = 1000;
 /// These stop a listing that never ends.
 const ITEMS_MAX: usize = 5_000_000;
 const PAGES_MAX: usize = 200_000;
+/// About ten minutes.
+const COPY_LOOKS_MAX: u32 = 100;
 
 pub(super) fn escape(segment: &str) -> String {
     utf8_percent_encode(segment, ESCAPED).to_string()
@@ -40,6 +42,7 @@ pub(super) enum Pages {
 #[derive(Clone)]
 pub(super) struct Graph<'a> {
     pub account: &'a Account,
+    drive_id: String,
     drive_url: String,
     is_patient: bool,
 }
@@ -51,7 +54,12 @@ pub(super) fn item_in(reply: &Reply) -> Result<DriveItem, Fault> {
 
 impl<'a> Graph<'a> {
     pub fn new(account: &'a Account, drive_id: &str) -> Self {
-        Self { account, drive_url: format!("{API}/drives/{}", escape(drive_id)), is_patient: false }
+        Self {
+            account,
+            drive_id: drive_id.into(),
+            drive_url: format!("{API}/drives/{}", escape(drive_id)),
+            is_patient: false,
+        }
     }
 
     /// Its calls wait out any throttling, for when stopping would leave a name vacant.
@@ -109,6 +117,28 @@ impl<'a> Graph<'a> {
     pub async fn delete_ours(&self, request: Request) -> Result<(), Fault> {
         let reply = self.send(request.repeatable()).await?;
         if reply.is_success() || reply.status == 404 { Ok(()) } else { Err(fault(&reply)) }
+    }
+
+    /// A copy is made in the background, and reports through a link that needs no token.
+    pub async fn copy(&self, id: &str, into: &str, name: &str) -> Result<DriveItem, Fault> {
+        #[derive(Deserialize)]
+        struct Report {
+            status: String,
+            #[serde(rename = "resourceId")]
+            made: Option<String>,
+        }
+        let place = json!({"parentReference": {"driveId": self.drive_id, "id": into}, "name": name});
+        let reply = self.send(self.item(Method::POST, id, "/copy").json(&place)).await?;
+        let monitor = reply.header("location").filter(|_| reply.is_success()).ok_or_else(|| fault(&reply))?;
+        for look in 0..COPY_LOOKS_MAX {
+            let report: Report = self.send(Request::new(Method::GET, monitor).without_token()).await?.json()?;
+            match (report.status.as_str(), report.made) {
+                ("completed", Some(made)) => return self.get(&made).await?.ok_or_else(Fault::lost_race),
+                ("failed", _) => break,
+                _ => tokio::time::sleep(std::time::Duration::from_millis(50 << look.min(7))).await,
+            }
+        }
+        Err(Fault::other("OneDrive made no copy"))
     }
 
     pub async fn pages(&self, mut request: Request) -> Result<Pages, Fault> {

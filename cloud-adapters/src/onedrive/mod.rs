@@ -154,9 +154,13 @@ impl Vendor for OneDrive {
         futures::stream::iter(work).buffered(CALLS_AT_ONCE).collect().await
     }
 
-    async fn trash(&self, folder: &Spot) -> Result<(), Fault> {
+    async fn copy(&self, file: &Found, into: &Spot, name: &str) -> Result<Node, Fault> {
+        self.graph().await?.copy(&file.node.id, &into.id, name).await?.node()
+    }
+
+    async fn trash(&self, item: &Spot) -> Result<(), Fault> {
         let graph = self.graph().await?;
-        graph.delete_ours(graph.item(Method::DELETE, &folder.id, "")).await
+        graph.delete_ours(graph.item(Method::DELETE, &item.id, "")).await
     }
 
     async fn settle(

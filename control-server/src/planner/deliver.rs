@@ -1,5 +1,7 @@
 //! The next step that brings one entry of a replica closer to the head, and what to record once it is done.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use merge_engine::tree::{ASIDE_PREFIX, Agreed, Entry, FileRef, Head, HeadEntry, Place, Seen, View};
 use protocol::{Action, Capabilities, EntryId, Expect, Held, IgnoreRules, Item, Name, RelPath, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -93,8 +95,10 @@ impl Delivery<'_> {
                 (self.change_within)(id).map_or(Next::Retire, wait)
             }
             _ => match self.free_place(id, wanted) {
-                Ok(place) => self.bring(id, wanted, Target { place, head_name: wanted.place.name.clone(), file: None }),
-                Err(next) => next,
+                Continue(place) => {
+                    self.bring(id, wanted, Target { place, head_name: wanted.place.name.clone(), file: None })
+                }
+                Break(next) => next,
             },
         }
     }
@@ -122,43 +126,43 @@ impl Delivery<'_> {
     }
 
     /// Where in the replica the entry belongs, once its folder is there and the name is free.
-    fn free_place(&self, id: EntryId, wanted: &HeadEntry) -> Result<Place, Next> {
+    fn free_place(&self, id: EntryId, wanted: &HeadEntry) -> ControlFlow<Next, Place> {
         let (seen, folder) = (self.view.seen(), wanted.place.folder);
         if !seen.has(folder) || !self.view.base().has(folder) || self.view.is_veiled(folder) {
-            return Err(wait(folder));
+            return Break(wait(folder));
         }
         if !self.capabilities.moves_folders && self.is_misplaced(folder) {
-            return Err(wait(folder));
+            return Break(wait(folder));
         }
         if seen.is_within(folder, id) {
             let unsettled = |above: &EntryId| self.is_misplaced(*above) || self.view.is_changed(*above);
-            return Err(wait(seen.lineage(folder).map(|(above, _)| above).find(unsettled).unwrap_or(folder)));
+            return Break(wait(seen.lineage(folder).map(|(above, _)| above).find(unsettled).unwrap_or(folder)));
         }
         let rules = seen.rules();
         for name in [rules.stand_in(&wanted.place.name), rules.stand_in_for_clash(&wanted.place.name)] {
             let place = Place { folder, name };
-            let Some(other) = seen.clashing(&place).find(|other| *other != id) else { return Ok(place) };
+            let Some(other) = seen.clashing(&place).find(|other| *other != id) else { return Continue(place) };
             if self.view.is_changed(other) {
-                return Err(wait(other));
+                return Break(wait(other));
             }
             let is_stranger = self.view.seen_file(other).is_none() && !self.head.tree().has(other);
             if is_stranger && wanted.value.is_none() && !self.view.base().has(id) && !self.view.is_veiled(other) {
                 let exact = seen.at(&place).any(|at| at == other) && !(self.is_busy)(other);
                 if exact && (!self.capabilities.moves_folders || (self.lingers)(other)) {
-                    return Err(Next::TakeOver(
+                    return Break(Next::TakeOver(
                         other,
                         Target { place, head_name: wanted.place.name.clone(), file: None },
                     ));
                 }
             }
             if self.view.is_veiled(other) || (self.lingers)(other) {
-                return Err(Next::Stuck("something ignored or unreadable is in its place; move that away".into()));
+                return Break(Next::Stuck("something ignored or unreadable is in its place; move that away".into()));
             }
             if self.is_misplaced(other) {
-                return Err(Next::Wait(Blocker { entry: other, in_the_way: true }));
+                return Break(Next::Wait(Blocker { entry: other, in_the_way: true }));
             }
         }
-        Err(Next::Stuck("this replica cannot tell its name from another; rename one of them".into()))
+        Break(Next::Stuck("this replica cannot tell its name from another; rename one of them".into()))
     }
 
     /// Creates or moves the entry, at a place that is free.

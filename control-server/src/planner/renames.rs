@@ -52,8 +52,11 @@ fn undo_backup_renames(head: &Head, view: &mut View, new: &[EntryId]) {
     }
 }
 
+/// An entry, with its path's names from the last to the first.
+type Named = (Vec<Name>, EntryId);
+
 fn by_content(head: &Head, view: &View, gone: &[EntryId], arrived: &[EntryId]) -> Vec<(EntryId, EntryId)> {
-    let mut groups: BTreeMap<Digest, [Vec<(Vec<Name>, EntryId)>; 2]> = BTreeMap::new();
+    let mut groups: BTreeMap<Digest, [Vec<Named>; 2]> = BTreeMap::new();
     for &id in gone {
         let Some(file) = view.base_file(id) else { continue };
         let names = view.base().lineage(id).map(|(_, entry)| entry.place.name.clone()).collect();

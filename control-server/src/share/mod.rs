@@ -67,7 +67,7 @@ pub(crate) struct Counters {
 /// An order whose report has not come.
 #[derive(Debug)]
 enum Flight {
-    Replica { replica: ReplicaId, started: Timestamp, job: Job },
+    Replica { replica: ReplicaId, started: Timestamp, job: Box<Job> },
     Request,
     Prune,
 }
@@ -115,7 +115,7 @@ impl Share {
             Report::Done { task, outcome } => match self.flights.remove(&task) {
                 Some(Flight::Replica { replica, started, job }) => {
                     if let Some(index) = self.index_of(replica) {
-                        self.finish(index, job, outcome, started, now);
+                        self.finish(index, *job, outcome, started, now);
                     }
                 }
                 Some(Flight::Request) => self.effects.replies.push((task, outcome)),
@@ -215,7 +215,7 @@ impl Share {
             replica.orders_out[lane as usize] += 1;
         }
         let replica = replica.id;
-        self.order(proxy, work, Flight::Replica { replica, started: now, job });
+        self.order(proxy, work, Flight::Replica { replica, started: now, job: job.into() });
     }
 
     fn index_of(&self, id: ReplicaId) -> Option<usize> {

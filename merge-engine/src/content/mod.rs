@@ -129,6 +129,10 @@ fn merge_versions(path: &str, versions: &[&[u8]], labels: &[(usize, &str)]) -> R
 
 /// The authors named in the marks of a file, in the order in which they first appear.
 pub fn mark_authors(bytes: &[u8]) -> Vec<String> {
+    // Every file that is synced comes through here. Short of UTF-16, a mark shows in its bytes without decoding.
+    if [&b" insert:"[..], b" delete:", b"\0"].iter().all(|sign| memchr::memmem::find(bytes, sign).is_none()) {
+        return Vec::new();
+    }
     decode(bytes).map(|version| marks::authors(&version.text)).unwrap_or_default()
 }
 

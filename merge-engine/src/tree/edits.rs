@@ -148,7 +148,9 @@ impl Absorption<'_, '_> {
         }
         let in_head = self.head.file(id);
         let has_parted = |other: EntryId| self.view.seen_file(other).is_some_and(|file| file.key != key);
-        let parted = self.former_links(id).into_iter().any(has_parted);
+        // A former link may be missing because it has moved, and has yet to be recognised under its new name.
+        let lives_on = old_key.is_some_and(|old_key| self.view.with_key(old_key).any(has_parted));
+        let parted = lives_on && !self.former_links(id).is_empty();
         let tied = self.other_name(id, key).and_then(|other| self.view.base_file(other));
         let (file, head_file) = match tied {
             // Tying would drop an edit that the head has under this name, so then it counts as a plain edit.

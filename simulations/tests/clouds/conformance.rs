@@ -36,11 +36,11 @@ macro_rules! held_to_the_suite {
 }
 
 // OneDrive's old rules for names need a setting, and are tried with it.
-held_to_the_suite!(onedrive, except ["names"]);
+held_to_the_suite!(onedrive, except["names"]);
 // A racy guard leaves no safe way to write, which the probe has to report.
-held_to_the_suite!(baidu, except ["name_guard"]);
+held_to_the_suite!(baidu, except["name_guard"]);
 // A name that Dropbox refuses unforeseeably is a lasting fault, and is tried as one.
-held_to_the_suite!(dropbox, except ["emoji"]);
+held_to_the_suite!(dropbox, except["emoji"]);
 held_to_the_suite!(gdrive, except []);
 
 type Setting = Vec<(&'static str, &'static str)>;

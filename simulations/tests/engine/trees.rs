@@ -10,7 +10,7 @@ const LONG: &str = "the quick brown fox jumps over the lazy dog and runs far awa
 fn check(pairs: &[[Kind; 2]], rows: &[(&str, &str, &str, &str)]) {
     for (start, one, other, want) in rows {
         for (seed, kinds) in (0..).zip(pairs.iter().cycle().take(pairs.len() * 4)) {
-            let sides = if seed / pairs.len() as u64 % 2 == 0 { ["a", "b"] } else { ["b", "a"] };
+            let sides = if (seed / pairs.len() as u64).is_multiple_of(2) { ["a", "b"] } else { ["b", "a"] };
             let by = |who: &str, script: &str| {
                 script.split(';').map(|line| format!("{who} {};", line.trim())).collect::<String>()
             };
