@@ -23,7 +23,7 @@ class Cost:
 
 def prepare() -> None:
     subprocess.run([PROJECT / "scripts/test-tools"], check=True)
-    subprocess.run(["cargo", "build", "--release", "--locked"], cwd=PROJECT, check=True)
+    subprocess.run(["cargo", "build", "--release", "--locked", "--bins", "--examples"], cwd=PROJECT, check=True)
 
 
 def measure(command: Command, folder: Path, environment: dict[str, str] | None = None) -> Cost:

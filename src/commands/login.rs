@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::net::Ipv4Addr;
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{ExitCode, Stdio};
 use std::time::Duration;
@@ -110,6 +111,9 @@ pub async fn run(arguments: LoginArgs) -> Result<ExitCode, Failure> {
         }
     }
     let remotes = Config::load(Some(&file))?.remotes;
+    if let Err(error) = std::fs::set_permissions(&file, PermissionsExt::from_mode(0o600)) {
+        warn(&format!("{} may be readable by others: {error}", file.display()));
+    }
     if remotes.table(name)?.kind == S3 {
         remotes.s3_settings(name)?;
         say(&format!("{name} is ready. Sync it as {name}:BUCKET/PREFIX"));

@@ -180,6 +180,9 @@ impl Activity {
         if json {
             let mut result = reports::status_json(status, manifest);
             result["dry_run"] = json!(mode == Mode::Rehearse);
+            if mode == Mode::Rehearse && record.totals.changes > 0 {
+                result["in_step"] = json!(false);
+            }
             result["totals"] = json!(record.totals);
             result["totals"]["link_bytes"] = json!(link_bytes);
             if mode == Mode::Rehearse || (mode == Mode::Once && verbose) {
@@ -191,7 +194,8 @@ impl Activity {
             if link_bytes > 0 { format!("; {} crossed between proxies", show_size(link_bytes)) } else { String::new() };
         let (files, totals) = (count(status.files, "file"), record.totals.text());
         say(&match (mode, status.in_step) {
-            (Mode::Rehearse, _) if record.totals.changes == 0 => "Dry run: there is nothing to do.".into(),
+            (Mode::Rehearse, false) if record.totals.changes == 0 => "Dry run: nothing can be done yet.".into(),
+            (Mode::Rehearse, true) if record.totals.changes == 0 => "Dry run: there is nothing to do.".into(),
             (Mode::Rehearse, _) => format!("Dry run, so nothing was changed. The plan: {totals}."),
             (_, true) => format!("In step: {files} on {} replicas; {totals}{crossed}.", status.replicas.len()),
             (_, false) => format!("Not in step: {totals}{crossed}."),

@@ -11,8 +11,8 @@ fn forty_files() -> Workbench {
 fn a_mass_delete_waits_until_it_is_confirmed() {
     let bench = forty_files();
     bench.shell("rm -r a/d[012]");
-    for _ in 0..2 {
-        bench.sync().exits(1).says("30 of 40 files were deleted");
+    for flags in [&["--dry-run"][..], &[], &[]] {
+        bench.sync_with(flags).exits(1).says("30 of 40 files were deleted");
         assert_eq!(bench.names("b").len(), 44);
     }
     bench.run(&["resume"]).exits(2).says("--confirm-deletes");

@@ -64,6 +64,7 @@ fn a_whole_share_goes_back_to_a_time_and_that_can_be_undone() {
     let (early, then) = (bench.tree("a"), latest());
     bench.shell("mv a/d a/e; echo x2 > a/e/x; rm a/e/y a/z; mkdir a/z; echo new > a/z/n; echo new > b/new");
     bench.sync().exits(0);
+    bench.run(&["restore", "--at", "2001-01-01"]).exits(2).says("history only back to");
     let (late, now) = (bench.tree("a"), latest());
     for (time, tree) in [(then, early), (now, late)] {
         bench.run(&["restore", "--at", &time]).exits(0);
@@ -98,6 +99,20 @@ fn either_side_of_a_binary_conflict_can_be_kept() {
         bench.run(&["conflicts"]).exits(0).says("copy: pic (conflict from ");
         bench.run(&["resolve", "pic.png", "--keep", side]).exits(0);
         assert_eq!((bench.names("b"), bench.text("a/pic.png")), (vec!["pic.png".into()], format!("\0{side}")));
+    }
+}
+
+#[test]
+fn settling_a_data_file_changes_only_what_was_disputed() {
+    for (side, port) in [("a", 2), ("b", 3)] {
+        let bench = Workbench::synced(&[("s.json", r#"{"p":1,"x":1,"y":1}"#)]);
+        bench.put("a/s.json", r#"{"p":2,"x":5,"y":1}"#);
+        bench.put("b/s.json", r#"{"p":3,"x":1,"y":6}"#);
+        bench.sync().exits(1);
+        bench.shell(r#"sed -i 's/}/,"later":1}/' a/s.json"#);
+        bench.run(&["resolve", "s.json", "--keep", side]).exits(0);
+        assert_eq!(bench.text("b/s.json"), format!(r#"{{"p":{port},"x":5,"y":6,"later":1}}"#));
+        assert_eq!(bench.names("b"), ["s.json"]);
     }
 }
 

@@ -65,7 +65,10 @@ pub(super) fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
     std::iter::successors(Some(&error as &dyn Error), |error| (*error).source())
         .last()
-        .map(ToString::to_string)
+        .map(|cause| match cause.to_string() {
+            text if text.contains("close_notify") => "the connection was dropped".into(),
+            text => text,
+        })
         .unwrap_or_default()
 }
 

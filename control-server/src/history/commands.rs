@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use merge_engine::content::MERGE_BYTES_MAX;
-use protocol::message::{Answer, Outcome, Question, Wanted, Work};
+use protocol::message::{Answer, Made, Outcome, Question, Wanted, Work};
 use protocol::{EntryId, RelPath, VersionId};
 use serde::{Deserialize, Serialize};
 
@@ -92,7 +92,7 @@ impl Engine {
                 let marked = marked.ok_or_else(|| CommandError::Refused(format!("{path} changed meanwhile")))?;
                 match self.request(Work::Ask(Question::Choose { marked, author })).await? {
                     Ok(Outcome::Answered(Answer::Merged(made))) => {
-                        self.transact(|share, now| share.settle_marks(entry, version, made, now)).await?
+                        self.transact(|share, now| share.settle_with(entry, version, made, now)).await?
                     }
                     Ok(Outcome::Answered(Answer::No(why))) => Err(CommandError::Refused(format!("{path}: {why}"))),
                     Ok(_) => Err(CommandError::Refused(format!("{path}: the proxy gave no answer"))),
@@ -100,12 +100,41 @@ impl Engine {
                 }
             }
             Settlement::Versions { conflicts, winner, keep_both } => {
-                let wanted = self.transact(|share, _| share.wanted_version(conflicts.first()?.0, winner?)).await?;
-                if let Some(wanted) = wanted {
-                    self.fetch(path, wanted, false).await?;
+                let plan = |share: &mut Share, _| {
+                    let key = *conflicts.iter().find(|key| Some(share.other_version(**key)) == winner)?;
+                    let (current, wanted) = (share.head.file(key.0)?.version, |id| share.wanted_version(key.0, id));
+                    let partial = share.partial_loss(key).and_then(|[base, won, merged]| {
+                        Some([wanted(base)?, wanted(won)?, wanted(merged)?, wanted(current)?])
+                    });
+                    Some((key.0, current, wanted(winner?)?, partial))
+                };
+                let mut winner = winner;
+                match self.transact(plan).await? {
+                    Some((entry, current, loser, Some([base, won, merged, now]))) => {
+                        // The dispute is decided the other way, and only that difference is made to the file.
+                        let turned = self.merge(path, base, [loser, won]).await?;
+                        let turned = Wanted { content: turned.content, sources: Vec::new() };
+                        let made = self.merge(path, merged, [turned, now]).await?;
+                        self.transact(|share, now| share.settle_with(entry, current, made, now)).await??;
+                        winner = None;
+                    }
+                    Some((.., loser, None)) => drop(self.fetch(path, loser, false).await?),
+                    None => {}
                 }
                 Ok(self.transact(|share, now| share.settle_versions(&conflicts, winner, keep_both, now)).await?)
             }
         }
+    }
+
+    /// The first side wins any dispute.
+    async fn merge(&self, path: &RelPath, base: Wanted, sides: [Wanted; 2]) -> Result<Made, CommandError> {
+        let question = Question::Merge { path: path.clone(), base, sides: sides.map(|side| (String::new(), side)) };
+        let why = match self.request(Work::Ask(question)).await? {
+            Ok(Outcome::Answered(Answer::Merged(made) | Answer::Disputed(made))) => return Ok(made),
+            Ok(Outcome::Answered(Answer::No(why))) => why,
+            Ok(_) => "it no longer merges".into(),
+            Err(fault) => fault.message,
+        };
+        Err(CommandError::Refused(format!("{path}: {why}; edit the file, and delete the copy")))
     }
 }

@@ -118,6 +118,15 @@ impl Share {
         }
     }
 
+    /// For a version that lost only some of its edits: their common base, the side that won, and the merge.
+    pub(crate) fn partial_loss(&self, (entry, loser): ConflictKey) -> Option<[VersionId; 3]> {
+        let mut line = self.head.ancestry(self.head.file(entry)?.version);
+        let (merged, version) =
+            line.find(|(_, version)| version.parents.len() == 2 && version.parents.contains(&loser))?;
+        let winner = *version.parents.iter().find(|parent| **parent != loser)?;
+        Some([self.head.common_ancestor(winner, loser)?, winner, merged])
+    }
+
     /// `path` names the file, or one of its copies.
     pub(crate) fn plan_settlement(&self, path: &RelPath, keep: &Keep) -> Result<Settlement, CommandError> {
         let refuse = |why: String| Err(CommandError::Refused(format!("{path}: {why}")));
@@ -145,12 +154,16 @@ impl Share {
         }
         let by = |id: VersionId, author: &str| self.head.version(id).authors.iter().any(|name| **name == *author);
         let current = self.head.file(conflicts[0].0).map(|file| file.version);
+        let is_behind_current = |author: &str| {
+            let won = conflicts.iter().filter_map(|key| self.partial_loss(*key)).map(|[_, winner, _]| winner);
+            current.into_iter().chain(won).any(|version| by(version, author))
+        };
         let winner = match keep {
             Keep::Current | Keep::Both => None,
             Keep::Other if conflicts.len() == 1 => Some(conflicts[0]),
             Keep::Other => return refuse("it has several other versions; name the copy, or use --keep AUTHOR".into()),
             Keep::Author(author) => match conflicts.iter().find(|key| by(key.1, author)) {
-                None if !current.is_some_and(|current| by(current, author)) => {
+                None if !is_behind_current(author) => {
                     return refuse(format!("none of its versions is from {author}"));
                 }
                 found => found.copied(),
@@ -190,21 +203,21 @@ impl Share {
         self.publish(RESOLVER, None, now);
     }
 
-    /// The file must still be the version whose marks were settled.
-    pub(crate) fn settle_marks(
+    /// The file must still be the version that `made` was worked out from.
+    pub(crate) fn settle_with(
         &mut self,
         entry: EntryId,
-        marked: VersionId,
+        from: VersionId,
         made: Made,
         now: Timestamp,
     ) -> Result<(), CommandError> {
-        if self.head.file(entry).is_none_or(|file| file.version != marked) {
+        if self.head.file(entry).is_none_or(|file| file.version != from) {
             return Err(CommandError::Refused("the file changed meanwhile; look at it and try again".into()));
         }
         let Made { content, sketch, marked: still_marked } = made;
         self.supersede(
             entry,
-            Version { content, sketch, marked: still_marked, ..self.head.version(marked).clone() },
+            Version { content, sketch, marked: still_marked, ..self.head.version(from).clone() },
             now,
         );
         self.publish(RESOLVER, None, now);

@@ -48,7 +48,9 @@ impl Share {
         };
         let version = match (point, file) {
             (RestorePoint::Time(time), _) => {
-                if let Some(start) = self.counters.history_starts.filter(|start| time < start) {
+                if let Some(start) =
+                    self.counters.history_starts.or(log.first().map(|(_, row)| row.at)).filter(|start| time < start)
+                {
                     return refuse(&format!("has history only back to {start}"));
                 }
                 return self.plan_return(path, entry, log, |row| row.at > *time, true);

@@ -183,7 +183,7 @@ impl<'a> Matcher<'a> {
     fn replaced_occupant(&self, place: &Place, item: &Item) -> Option<EntryId> {
         self.occupant(place, item).filter(|id| {
             let Some(identity) = self.identity_of(*id).filter(|identity| self.listed.contains_key(identity)) else {
-                return true;
+                return !self.is_moved_over(place, item);
             };
             match item.key() {
                 // Its key is still listed, but only under other names that it already had.
@@ -194,6 +194,21 @@ impl<'a> Matcher<'a> {
                 // Equal bytes elsewhere may be a mere copy, unless something known has moved in here too.
                 None => self.mover(item).is_none(),
             }
+        })
+    }
+
+    /// Whether the item is a file of the share in its own right that was moved here, and not an editor's draft.
+    fn is_moved_over(&self, place: &Place, item: &Item) -> bool {
+        let mover = self.mover(item).filter(|_| item.key().is_some()).and_then(|id| self.view.base().get(id));
+        mover.is_some_and(|mover| {
+            let (old, new) = (mover.place.name.as_str().to_lowercase(), place.name.as_str().to_lowercase());
+            let extends_name =
+                old != new && old.starts_with(&format!("{}.", place.name.split_extension().0.to_lowercase()));
+            !(extends_name
+                || old.starts_with(['.', '~', '#'])
+                || old.starts_with("sed")
+                || old.contains("tmp")
+                || old.contains("temp"))
         })
     }
 

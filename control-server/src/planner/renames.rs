@@ -7,6 +7,9 @@ use protocol::{Digest, EntryId, Name, Sketch};
 
 /// Below this, two texts are different files.
 const LIKENESS_PERCENT_MIN: u32 = 50;
+/// One changed word is much of a short text, so less will do when no other file has come or gone.
+const LONE_LIKENESS_PERCENT_MIN: u32 = 20;
+const SHORT_BYTES_MAX: u64 = 200;
 /// Likeness is judged pair by pair, so beyond this many pairs only equal content counts.
 const PAIRS_MAX: usize = 1_000_000;
 
@@ -96,7 +99,10 @@ fn by_likeness(head: &Head, view: &View, gone: &[EntryId], arrived: &[EntryId]) 
     }
     let scored =
         arrived.iter().flat_map(|&new| gone.iter().map(move |&old| (likeness(head, view, old, new), new, old)));
-    let mut candidates: Vec<_> = scored.filter(|(score, ..)| *score >= LIKENESS_PERCENT_MIN).collect();
+    let is_short = |id: &EntryId| view.seen_file(*id).is_some_and(|file| file.size <= SHORT_BYTES_MAX);
+    let is_lone_pair = gone.len() == 1 && arrived.len() == 1 && is_short(&arrived[0]);
+    let least = if is_lone_pair { LONE_LIKENESS_PERCENT_MIN } else { LIKENESS_PERCENT_MIN };
+    let mut candidates: Vec<_> = scored.filter(|(score, ..)| *score >= least).collect();
     candidates.sort_by_cached_key(|&(score, new, old)| (100 - score, view.seen().path(new), view.base().path(old)));
     let mut used = BTreeSet::new();
     let mut pairs = Vec::new();

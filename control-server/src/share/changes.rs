@@ -110,6 +110,10 @@ impl Share {
         }
         replica.changes.due = false;
 
+        if self.settings.mode == Mode::Rehearse {
+            // A second look would be confused by the steps that were only pretended.
+            replica.changes.missing.values_mut().for_each(|absence| absence.confirmed = true);
+        }
         let was_held = replica.record.held_at;
         if replica.record.guard.trips(was_held.unwrap_or(now), replica.pending_deletes(head), head.file_count()) {
             if !matching && was_held.is_none() && replica.changes.missing.values().any(|absence| absence.confirmed) {
@@ -121,10 +125,6 @@ impl Share {
         }
         if replica.record.held_at.take().is_some() {
             replica.unsettle_all(head);
-        }
-        if self.settings.mode == Mode::Rehearse {
-            // A second look would be confused by the steps that were only pretended.
-            replica.changes.missing.values_mut().for_each(|absence| absence.confirmed = true);
         }
         let batch = replica.ready_changes(matching);
         let deleted = self.join_head(index, &batch, now);

@@ -60,14 +60,23 @@ impl Absorption<'_, '_> {
         FileRef { version: self.head.version_of(file.node).unwrap_or(file.version), ..file }
     }
 
+    /// Puts back something that the head has deleted. A folder brings what it held, which moved with it.
+    fn revive(&mut self, top: EntryId) {
+        for id in self.view.seen().subtree(top) {
+            if self.view.base().has(id) && !self.head.tree().has(id) {
+                self.arrive(id, self.view.base_file(id).map(|file| self.current(file)));
+            }
+        }
+    }
+
     fn record_move(&mut self, id: EntryId) {
         let (Some(wanted), Some(base)) = (self.wanted_place(id), self.view.base().get(id)) else { return };
-        let (agreed, base_file) = (base.head_place(), base.value.file);
+        let agreed = base.head_place();
         let Some(in_head) = self.head.tree().get(id).cloned() else {
             // A move outlives a delete. A mere change of spelling by the replica is no move.
             return match wanted == agreed {
                 true => self.agree_on_place(id),
-                false => self.arrive(id, base_file.map(|file| self.current(file))),
+                false => self.revive(id),
             };
         };
         if wanted == agreed || wanted == in_head.place {
@@ -122,7 +131,10 @@ impl Absorption<'_, '_> {
     /// A delete removes only what the replica had seen. Whatever stays in the head is delivered to it afresh.
     fn yields_to_delete(&self, id: EntryId) -> bool {
         let (Some(in_head), Some(base)) = (self.head.tree().get(id), self.view.base().get(id)) else { return false };
-        if in_head.place != base.head_place() {
+        let mut deleted_with_it = self.view.base().lineage(id).take_while(|(above, _)| self.view.is_missing(*above));
+        if deleted_with_it
+            .any(|(above, was)| self.head.tree().get(above).is_some_and(|now| now.place != was.head_place()))
+        {
             return false;
         }
         match in_head.value.zip(base.value.file) {

@@ -223,6 +223,20 @@ fn a_merge_that_would_not_parse_or_would_repeat_a_key_is_a_dispute() {
 }
 
 #[test]
+fn no_key_ends_up_under_a_heading_that_neither_side_put_it_under() {
+    let (prod, test) = ("[prod]\nhost=1\n", "\n[test]\nhost=2\n");
+    let (both, wiping) = (format!("{prod}{test}"), format!("{prod}{test}wipe=true\n"));
+    for (path, base, sides) in [
+        ("s.toml", &both[..], [prod, &wiping]),
+        ("s.ini", &both, [prod, &wiping]),
+        ("s.yml", "a:\n  x: 1\n", ["top:\n  a:\n    x: 1\n", "a:\n  x: 1\n  z: 3\n"]),
+    ] {
+        let Shown::Disputed(text, _) = show(merge_all(path, base, &sides)) else { panic!("{path} merged") };
+        assert_eq!(text.trim_end(), sides[0].trim_end());
+    }
+}
+
+#[test]
 fn other_data_and_source_code_merge_as_text() {
     assert_clean(
         "c.yaml",

@@ -38,6 +38,8 @@ fn conflicts_end_alike_on_every_kind_of_replica() {
             ("put f old", "rm f", "put f new", "f=new"),
             ("put f old", "rm f", "mv f g", "g=old"),
             ("put d/e/f old; put d/g old2", "rm d", "put d/e/f new", "d/e/f=new"),
+            ("put d/e/f 1", "rm d", "mv d n", "n/e/f=1"),
+            ("put f one two three", "rm f; put g 1 two three", "rm f; put g one two 3", "g=1 two 3"),
             ("put d/f old", "rm d", "put d/g new", "d/g=new"),
             ("put d/f 1; put g 2", "rm d", "mv g d/g", "d/g=2"),
             ("put f old", "mv f g", "put f new", "g=new"),
@@ -56,6 +58,17 @@ fn conflicts_end_alike_on_every_kind_of_replica() {
             ("put f LONG", "mv f f.v1; put f LONG today", "put f now LONG", "f=now LONG today; f.v1=LONG"),
             ("put conf c", "mv conf t; mkdir conf; mv t conf/conf", "put z z", "conf/conf=c; z=z"),
             ("put conf/conf c", "mv conf/conf t; rm conf; mv t conf", "put z z", "conf=c; z=z"),
+        ],
+    );
+}
+
+#[test]
+fn a_file_moved_over_another_is_followed_unless_it_is_an_editors_draft() {
+    check(
+        &[[Disk, Drive]],
+        &[
+            ("put x 1; put y 2", "rm y; mv x y", "put x 3", "y=3"),
+            ("put y.tmp7 LONG today; put y LONG", "rm y; mv y.tmp7 y", "put y now LONG", "y=now LONG today"),
         ],
     );
 }

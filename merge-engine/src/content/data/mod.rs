@@ -2,6 +2,7 @@
 
 mod json;
 mod json_syntax;
+mod key_paths;
 mod records;
 mod soundness;
 mod table;
@@ -11,7 +12,7 @@ mod table_syntax;
 use std::borrow::Cow;
 use std::ops::Range;
 
-use self::soundness::defects;
+use self::key_paths::key_paths;
 use super::diff::{Budget, Hunk};
 use super::format::Format;
 use super::text::lines::Pieces;
@@ -75,6 +76,13 @@ fn merge_two(format: Format, pair: Pair<'_>, budget: &Budget) -> Outcome {
 fn merge_as_text(format: Format, Pair { base, sides, winner }: Pair<'_>, budget: &Budget) -> Outcome {
     let merge = text::merge(base, &sides, Style::Code, budget);
     let outcome = Outcome { text: merge.decided_for(winner), disputed: merge.has_conflicts() };
+    let known = key_paths(format, sides[0]).zip(key_paths(format, sides[1]));
+    let defects = |format: Format, text: &str| {
+        let strays = known.as_ref().and_then(|(first, second)| {
+            Some(key_paths(format, text)?.iter().filter(|path| !first.contains(path) && !second.contains(path)).count())
+        });
+        Some(soundness::defects(format, text)? + strays.unwrap_or(0))
+    };
     let found = defects(format, &outcome.text);
     if found == Some(0) {
         return outcome;
