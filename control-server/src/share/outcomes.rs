@@ -226,7 +226,9 @@ impl Share {
         let replica = &mut self.replicas[index];
         let Some(intent) = replica.end_intent(id, now) else { return };
         let action = intent.step.action;
-        replica.lister.hint(action.origin().into_iter().chain([action.path()]).cloned(), now);
+        // A folder above it may have moved meanwhile.
+        let seen_at = replica.view.seen().has(intent.entry).then(|| replica.view.seen().path(intent.entry));
+        replica.lister.hint(action.origin().into_iter().chain([action.path()]).cloned().chain(seen_at), now);
         match (&fault, &action) {
             (Some(fault), Action::Write { content, .. }) if fault.kind == FaultKind::NotHeld => {
                 self.note_not_held(intent.entry, *content, id, now);

@@ -61,6 +61,7 @@ pub enum Reason {
     /// The merged text has characters that the named encoding lacks.
     Unencodable(&'static str),
     TooManyConflicts,
+    EditInMark,
 }
 
 impl fmt::Display for Reason {
@@ -71,6 +72,7 @@ impl fmt::Display for Reason {
             Self::OpaqueFormat => f.write_str("merging would damage a file of this format"),
             Self::BrokenEncoding => f.write_str("a version has bytes that are not valid in its encoding"),
             Self::Unencodable(name) => write!(f, "the merged text cannot be written in {name} without loss"),
+            Self::EditInMark => f.write_str("one side wrote inside a mark that the other changed"),
             Self::TooManyConflicts => f.write_str("the versions conflict in too much of their text to mark"),
         }
     }

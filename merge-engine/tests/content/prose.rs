@@ -242,3 +242,12 @@ fn any_number_of_sides_merge() {
     let sides = ["Red is here.\n", "Green is here.\n", "Red is here.\n", "One is gone.\n"];
     assert_eq!(show(merge_all("p.md", "One is here.\n", &sides)), Shown::Marked(marked.into()));
 }
+
+#[test]
+fn words_typed_inside_a_mark_are_not_dropped_with_it() {
+    let base = "[a insert:six][a delete:three five][c insert:seven]\n";
+    let typed = base.replace("three", "three nine");
+    assert_eq!(show(merge_all("p.md", base, &[&typed, "twelve\n"])), Shown::Unmergeable);
+    let elsewhere = format!("{base}\nmore\n");
+    assert_eq!(show(merge_all("p.md", base, &[&typed, &elsewhere])), Shown::Marked(format!("{typed}\nmore\n")));
+}
