@@ -45,6 +45,9 @@ pub struct LoginArgs {
     /// Sign in with a browser on another device, by a device code or a pasted code
     #[arg(long)]
     no_browser: bool,
+    /// The port that the browser is sent back to, as registered with the app. 0 takes any [default: the cloud's usual]
+    #[arg(long, conflicts_with = "no_browser")]
+    port: Option<u16>,
     /// The settings file [default: cloudweave/config.toml under the user's config folder]
     #[arg(long, value_name = "FILE", env = "CLOUDWEAVE_CONFIG")]
     config: Option<PathBuf>,
@@ -120,7 +123,7 @@ pub async fn run(arguments: LoginArgs) -> Result<ExitCode, Failure> {
         return Ok(ExitCode::SUCCESS);
     }
     let account = remotes.account(name)?;
-    let signed_in = tokio::time::timeout(PATIENCE, sign_in(&account, arguments.no_browser)).await;
+    let signed_in = tokio::time::timeout(PATIENCE, sign_in(&account, arguments.no_browser, arguments.port)).await;
     signed_in.map_err(|_| "nobody signed in within 15 minutes; try again")?.map_err(|fault| fault.message)?;
     say(&format!(
         "Signed in. Sync a folder as {name}:/FOLDER, or try the account first with `cloudweave check {name}:/FOLDER`"
@@ -128,7 +131,7 @@ pub async fn run(arguments: LoginArgs) -> Result<ExitCode, Failure> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn sign_in(account: &Account, no_browser: bool) -> Result<(), Fault> {
+async fn sign_in(account: &Account, no_browser: bool, port: Option<u16>) -> Result<(), Fault> {
     if no_browser && account.has_device_login() {
         let login = account.start_device_login().await?;
         warn(&format!("On any device, open {} and enter the code {}", login.url(), login.user_code()));
@@ -145,8 +148,9 @@ async fn sign_in(account: &Account, no_browser: bool) -> Result<(), Fault> {
         let code = if pasted.contains("://") { login.code_in(&pasted).unwrap_or_else(foreign)? } else { pasted };
         return account.finish_code_login(login, &code).await;
     }
-    let port = account.redirect_port();
-    let cannot_listen = |error| Fault::other(format!("cannot listen on port {port}: {error}; try --no-browser"));
+    let port = port.unwrap_or(account.redirect_port());
+    let cannot_listen =
+        |error| Fault::other(format!("cannot listen on port {port}: {error}; try --port or --no-browser"));
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await.map_err(cannot_listen)?;
     let login = account.start_code_login(Some(listener.local_addr().map_err(cannot_listen)?.port()))?;
     warn(&format!("To sign in, open\n{}\nWith no browser on this machine, stop this and use --no-browser.", login.url));

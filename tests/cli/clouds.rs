@@ -180,12 +180,13 @@ fn log_in(bench: &Workbench, kind: &str, flags: &[&str]) {
     let mut url = line.split(' ').find(|word| word.starts_with("https://")).unwrap().to_owned();
     let device_code = line.split_once("enter the code ").map(|(_, code)| code);
     url += &device_code.map(|code| format!("?user_code={code}&code={code}")).unwrap_or_default();
-    let follows = if flags.is_empty() { "follow" } else { "stay" };
+    let has_browser = !flags.contains(&"--no-browser");
+    let follows = if has_browser { "follow" } else { "stay" };
     let mut browser = bench.program(cloud_adapters::rig::tool("python"));
     let page =
         browser.args(["-c", include_str!("browser.py"), &url, &format!("{kind}/ca.pem"), follows]).output().unwrap();
     assert!(page.status.success(), "{}", String::from_utf8_lossy(&page.stderr));
-    if !flags.is_empty() && device_code.is_none() {
+    if !has_browser && device_code.is_none() {
         login.0.stdin.take().unwrap().write_all(&page.stdout).unwrap();
     }
     assert!(login.0.wait().unwrap().success(), "{kind} {flags:?}: {:?}", said.collect::<Vec<_>>());
@@ -199,7 +200,7 @@ fn signing_in_works_with_and_without_a_browser_and_keeps_secrets_private() {
         let settings = bench.text(CONFIG);
         bench.put(CONFIG, settings.lines().filter(|line| !line.contains("_token")).collect::<Vec<_>>().join("\n"));
         bench.sync().exits(1).says("nobody has signed in");
-        for flags in [&[][..], &["--no-browser"]] {
+        for flags in [&["--port", "0"][..], &["--no-browser"]] {
             let grants = &clouds.emulators[0].setting().grants;
             grants.revoke_all();
             log_in(&bench, kind.name, flags);
