@@ -29,6 +29,10 @@ fn random_token() -> Result<String, Fault> {
     Ok(format!("{:032x}", u128::from_le_bytes(bytes)))
 }
 
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 fn check_is_scratch(root: &str) -> Result<(), Fault> {
     let is_scratch = root.rsplit('/').next().is_some_and(|name| name.starts_with(conformance::SCRATCH_PREFIX));
     is_scratch.then_some(()).ok_or_else(|| Fault::new(FaultKind::Refused, "it is not a scratch folder"))

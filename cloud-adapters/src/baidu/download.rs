@@ -10,11 +10,12 @@ use protocol::{Content, Fault};
 use reqwest::{Method, Url};
 
 use super::api::Api;
-use super::entry::{Entry, fs_id_of, hex};
+use super::entry::{Entry, fs_id_of};
 use super::errors::Code;
 use super::{BLOCK_BYTES, Baidu};
 use crate::ByteStream;
 use crate::cloud::kit::{Fetched, Found, Request};
+use crate::hex;
 
 const REDIRECTS_MAX: usize = 5;
 

@@ -9,6 +9,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::Baidu;
 use crate::cloud::kit::{Node, NodeKind, PASSING_ID, RemoteFile};
+use crate::hex;
 
 /// Stored in place of an empty file where Baidu refuses those. It is white space, which most formats put up with, in an
 /// order that no real file will have.
@@ -43,10 +44,6 @@ pub enum Looks {
 pub fn number<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
     let value = Value::deserialize(from)?;
     value.as_u64().or_else(|| value.as_str()?.parse().ok()).ok_or_else(|| D::Error::custom("not a whole number"))
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 pub fn md5_of(bytes: &[u8]) -> String {

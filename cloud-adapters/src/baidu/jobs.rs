@@ -7,9 +7,9 @@ use protocol::{Fault, FaultKind, IntentId};
 
 use super::api::move_request;
 use super::entry::{Entry, folded, fs_id_of};
-use super::swap::{Goal, not_empty, superseded};
+use super::swap::{Goal, superseded};
 use super::{Baidu, HOLDING_NAME, learn_successor};
-use crate::cloud::kit::{Delta, Done, Found, Job, Spot, Workshop};
+use crate::cloud::kit::{Delta, Done, Found, Job, Spot, Workshop, not_empty};
 
 const JOBS_AT_ONCE: usize = 4;
 

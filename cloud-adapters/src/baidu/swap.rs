@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
-use protocol::{Content, Fault, FaultKind, IntentId, Timestamp};
+use protocol::{Content, Fault, IntentId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::api::{Api, move_request};
@@ -15,7 +15,7 @@ use super::entry::{Entry, Looks, folded, fs_id_of, split};
 use super::errors::Code;
 use super::upload::Progress;
 use super::{BLOCK_BYTES, Baidu, NAME_BYTES_MAX, learn_successor};
-use crate::cloud::kit::{Done, Found, Node, NodeKind, Notes, Spot, Upload, Workshop};
+use crate::cloud::kit::{Done, Found, Node, NodeKind, Notes, Spot, Upload, Workshop, not_empty};
 use crate::random_token;
 
 pub const NOTE_PREFIX: &str = "swap-";
@@ -254,10 +254,6 @@ pub fn superseded(ours: &Node, parent: &str, path: &str) -> Node {
         file.revision = format!("superseded:{}", file.revision);
     }
     node
-}
-
-pub fn not_empty() -> Fault {
-    Fault::new(FaultKind::NotEmpty, "the folder is not empty")
 }
 
 async fn pause(look: u32) {

@@ -3,7 +3,7 @@
 use protocol::{Action, Expect, Fault, FaultKind, Held, RelPath};
 
 use super::mirror::{Mirror, Node, Spot};
-use super::vendor::{Found, Job, Upload};
+use super::vendor::{Found, Job, Upload, not_empty};
 use crate::Change;
 
 impl Mirror {
@@ -57,7 +57,7 @@ impl Mirror {
             }
             Action::RemoveFolder { path } => match folder(path) {
                 Some(folder) if self.children(&folder.node.id).next().is_some() => {
-                    return Err(Fault::new(FaultKind::NotEmpty, "the folder is not empty"));
+                    return Err(not_empty());
                 }
                 folder => folder.map(|folder| Job::RemoveFolder { folder }),
             },

@@ -37,7 +37,8 @@ pub(crate) mod kit {
     pub(crate) use super::profile::{Profile, SignIn, TokenPlace, Triage};
     pub(crate) use super::request::{Reply, Request};
     pub(crate) use super::vendor::{
-        Checksum, Delta, Done, Feed, Fetched, Found, FoundRoot, Job, Upload, Vendor, Workplace, Workshop,
+        Checksum, Delta, Done, Feed, Fetched, Found, FoundRoot, Job, Upload, Vendor, Workplace, Workshop, halfway,
+        not_empty,
     };
 }
 

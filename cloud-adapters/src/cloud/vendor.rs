@@ -9,13 +9,22 @@ use bytes::{Bytes, BytesMut};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use protocol::{Capabilities, Content, Fault, IntentId, Timestamp};
+use protocol::{Capabilities, Content, Fault, FaultKind, IntentId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::account::Account;
 use super::mirror::{Mirror, Node, Spot};
 use super::notes::Notes;
 use crate::{Body, ByteStream, wrong_body};
+
+/// After a first step has been taken, no fault may say that nothing was changed.
+pub(crate) fn halfway(fault: Fault) -> Fault {
+    if fault.kind.may_have_landed() { fault } else { Fault::other(fault.message) }
+}
+
+pub(crate) fn not_empty() -> Fault {
+    Fault::new(FaultKind::NotEmpty, "the folder is not empty")
+}
 
 pub(crate) struct Workplace {
     pub account: Arc<Account>,

@@ -6,14 +6,9 @@ use serde_json::json;
 use super::api::WithMetadata;
 use super::entry::{Entry, join, key_of};
 use super::{Dropbox, pause};
-use crate::cloud::kit::{Done, Found, Spot, Workshop};
+use crate::cloud::kit::{Done, Found, Spot, Workshop, halfway};
 
 const ATTEMPTS_MAX: u32 = 5;
-
-/// After a first step has been taken, no fault may say that nothing was changed.
-pub fn halfway(fault: Fault) -> Fault {
-    if fault.kind.may_have_landed() { fault } else { Fault::other(fault.message) }
-}
 
 impl Dropbox {
     /// A `patient` move waits out any throttling, since it finishes or undoes another.

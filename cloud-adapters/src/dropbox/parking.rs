@@ -10,9 +10,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::entry::join;
-use super::moves::halfway;
 use super::{Dropbox, refused};
-use crate::cloud::kit::{Delta, Done, Found, Spot, Workshop};
+use crate::cloud::kit::{Delta, Done, Found, Spot, Workshop, halfway, not_empty};
 
 const NOTE_PREFIX: &str = "dropbox-parked-";
 const RESCUES_MAX: u32 = 20;
@@ -39,10 +38,6 @@ pub enum Fate {
     PutBack,
     /// Its name had been taken.
     Rescued,
-}
-
-fn not_empty() -> Fault {
-    Fault::new(FaultKind::NotEmpty, "the folder is not empty")
 }
 
 impl Dropbox {

@@ -79,11 +79,6 @@ pub(super) fn parse<T: DeserializeOwned>(reply: &Reply) -> Result<T, Fault> {
     if reply.is_success() { reply.json() } else { Err(refusal(reply)) }
 }
 
-/// For a failure after something has been changed.
-pub(super) fn halfway(fault: Fault) -> Fault {
-    if fault.kind.may_have_landed() { fault } else { Fault::other(fault.message) }
-}
-
 pub(super) fn escaped(id: &str) -> String {
     utf8_percent_encode(id, ESCAPED_IN_IDS).to_string()
 }

@@ -9,11 +9,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Drive;
-use super::api::{Api, PAGE_SIZE, V3, file_request, halfway, parse};
+use super::api::{Api, PAGE_SIZE, V3, file_request, parse};
 use super::file::{FIELDS, FOLDER_TYPE, File, has_same_content, is_unchanged};
 use super::journal::Step;
 use super::upload::{Source, V3_UPLOAD};
-use crate::cloud::kit::{Delta, Done, Job, Node, Reply, Request, Upload, Workshop};
+use crate::cloud::kit::{Delta, Done, Job, Node, Reply, Request, Upload, Workshop, halfway};
 
 const IDS_PER_CALL: usize = 256;
 /// Google does not say how long an unused id lasts.

@@ -5,12 +5,12 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::Drive;
-use super::api::{file_request, halfway, parse};
+use super::api::{file_request, parse};
 use super::file::{FIELDS, File, V2_FIELDS, has_same_content};
 use super::journal::{Entry, Step};
 use super::rescue::Overwrite;
 use super::upload::{Source, V3_UPLOAD};
-use crate::cloud::kit::{Delta, Node, Reply, Upload, Workshop};
+use crate::cloud::kit::{Delta, Node, Reply, Upload, Workshop, halfway};
 
 const V2: &str = "https://www.googleapis.com/drive/v2";
 const V2_UPLOAD: &str = "https://www.googleapis.com/upload/drive/v2";

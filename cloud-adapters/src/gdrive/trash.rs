@@ -7,19 +7,15 @@ use protocol::{DEPTH_MAX, Fault, FaultKind, IntentId};
 use serde_json::json;
 
 use super::Drive;
-use super::api::{Api, halfway, parse};
+use super::api::{Api, parse};
 use super::file::{File, is_unchanged};
 use super::journal::{Dated, Step, key_for};
-use crate::cloud::kit::{Delta, Node, Workshop};
+use crate::cloud::kit::{Delta, Node, Workshop, halfway, not_empty};
 
 pub(super) const REMOVED_PREFIX: &str = "removed-";
 /// As long as the trash keeps it.
 pub(super) const REMOVED_FOLDER_WATCH: Duration = Duration::from_hours(30 * 24);
 const TRASHED_REMEMBERED_MAX: usize = 50_000;
-
-fn not_empty() -> Fault {
-    Fault::new(FaultKind::NotEmpty, "the folder is not empty")
-}
 
 impl Api {
     pub async fn set_trashed(&self, id: &str, trashed: bool) -> Result<File, Fault> {

@@ -10,7 +10,7 @@ use super::failure::fault;
 use super::graph::{Graph, item_in};
 use super::hash::Hasher;
 use super::item::{DriveItem, times};
-use crate::cloud::kit::{Done, Job, Node, Notes, Upload, Workshop};
+use crate::cloud::kit::{Done, Job, Node, Notes, Upload, Workshop, not_empty};
 
 /// A larger new file goes in parts, so that it can be resumed.
 const CREATE_BYTES_MAX: u64 = 4_000_000;
@@ -114,7 +114,7 @@ impl Worker<'_> {
     pub async fn check_empty(&self, folder: &str) -> Result<(), Fault> {
         match self.graph.children(folder).await?.is_empty() {
             true => Ok(()),
-            false => Err(Fault::new(FaultKind::NotEmpty, "the folder is not empty")),
+            false => Err(not_empty()),
         }
     }
 }

@@ -6,6 +6,7 @@ use aws_lc_rs::{digest, hmac};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::credentials::Keys;
+use crate::hex;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
@@ -18,10 +19,6 @@ pub fn encode_query(pairs: &[(&str, String)]) -> String {
     let mut pairs: Vec<_> = pairs.iter().map(|(name, value)| (name, utf8_percent_encode(value, RESERVED))).collect();
     pairs.sort_by_key(|(name, _)| *name);
     pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 pub fn sha256_hex(bytes: &[u8]) -> String {
