@@ -2,6 +2,7 @@
 
 mod content;
 mod fault;
+pub mod flow;
 mod ids;
 mod ignore_rules;
 pub mod link;
