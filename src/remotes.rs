@@ -91,6 +91,7 @@ impl Remotes {
                 .transpose()
                 .map_err(|cause| self.mistake(name, cause))?,
             options,
+            network: Default::default(),
         };
         let tokens = self.beside_file("tokens").join(format!("{name}.json"));
         let account = Account::new(name, profile, settings, Some(tokens)).map_err(|cause| self.mistake(name, cause))?;

@@ -9,8 +9,11 @@ pub mod cloud;
 pub mod conformance;
 mod dropbox;
 mod gdrive;
+mod http;
+mod lent;
 pub mod local;
 pub mod memory;
+mod network;
 mod onedrive;
 #[cfg(feature = "test-rig")]
 pub mod rig;
@@ -21,6 +24,9 @@ use std::ops::Range;
 use protocol::{Fault, FaultKind, Name};
 
 pub use adapter::{Adapter, Body, ByteStream, Change, Download, HintSink, Watch};
+pub use cloud::NoteKeeper;
+pub use lent::{Lent, TokenLender};
+pub use network::Network;
 
 /// Thirty-two hexadecimal digits that no other process will choose.
 fn random_token() -> Result<String, Fault> {

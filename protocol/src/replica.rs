@@ -68,6 +68,9 @@ pub enum Open {
 pub struct Root {
     pub id: RootId,
     pub capabilities: Capabilities,
+    /// Equal for two replicas that are the very same folder, through whatever account or path. `None` when unsure.
+    #[serde(default)]
+    pub folder: Option<RootId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -94,6 +94,10 @@ impl User {
         self.uk.to_string()
     }
 
+    pub fn is_identified(&self) -> bool {
+        !self.uk.is_null()
+    }
+
     pub fn file_bytes_max(&self) -> u64 {
         [4, 10, 20][self.vip_type.min(2) as usize] << 30
     }

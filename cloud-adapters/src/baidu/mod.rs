@@ -122,13 +122,16 @@ impl Vendor for Baidu {
     }
 
     async fn find_root(&self, create: bool, may_write: bool) -> Result<Option<FoundRoot>, Fault> {
-        let account_id = self.user().await?.id();
+        let user = self.user().await?;
+        let account_id = user.id();
         let Some(spot) = self.locate_root(create).await? else { return Ok(None) };
         if may_write && self.findings.lock().is_none() {
             let findings = self.probe(&spot.path).await?;
             *self.findings.lock() = Some(findings);
         }
-        Ok(Some(FoundRoot { spot, account_id, capabilities: self.capabilities() }))
+        // No id is known to hold across accounts, so a folder is recognised only within its own.
+        let global_id = user.is_identified().then(|| format!("{account_id} {} {}", spot.id, spot.path));
+        Ok(Some(FoundRoot { spot, account_id, capabilities: self.capabilities(), global_id }))
     }
 
     async fn enumerate(&self, root: &Spot) -> Result<(Vec<Node>, Option<String>), Fault> {

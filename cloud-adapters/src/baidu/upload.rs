@@ -118,7 +118,7 @@ impl Api {
             let request = Request::new(Method::POST, &url).query("method", "upload").query("type", "tmpfile");
             let request = request.query("path", path).query("uploadid", upload_id).query("partseq", index);
             let body = [head.as_bytes(), &block, tail.as_bytes()].concat();
-            match self.call::<Value>(request.body(&mime, body).repeatable()).await? {
+            match self.call::<Value>(request.file_bytes(&mime, body).repeatable()).await? {
                 Ok(stored) if stored["md5"].as_str().map(plain_md5).as_ref() == Some(md5) => noted(index + 1).await?,
                 Ok(_) => return Err(Fault::other("Baidu Netdisk received other bytes than were sent")),
                 Err(code) => return Ok(Err(code)),

@@ -10,15 +10,16 @@ use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use protocol::{Fault, FaultKind};
-use reqwest::{Certificate, Response, Url};
+use reqwest::{Response, Url};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::pacer::Pacer;
 use super::profile::{Profile, TokenPlace, Triage};
 use super::request::{Reply, Request};
-use super::tokens::Tokens;
-use crate::ByteStream;
+use super::tokens::{TokenSource, Tokens};
+use crate::http::{self, Broken, Incoming, Outgoing};
+use crate::{Body, ByteStream, Network};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a server may be silent.
@@ -46,6 +47,7 @@ pub struct RemoteSettings {
     pub options: BTreeMap<String, String>,
     /// How often the change feed is checked against a listing of everything.
     pub relist: Option<Duration>,
+    pub network: Network,
 }
 
 pub struct Account {
@@ -53,7 +55,9 @@ pub struct Account {
     pub(super) profile: &'static Profile,
     pub(super) settings: RemoteSettings,
     pub(super) http: reqwest::Client,
-    pub(super) token_file: Option<PathBuf>,
+    /// The only authorities to trust, as PEM.
+    pub(super) authorities: Option<Vec<u8>>,
+    pub(super) token_source: TokenSource,
     pub(super) tokens: tokio::sync::Mutex<Option<Tokens>>,
     endpoint: Option<Url>,
     pacer: Mutex<Pacer>,
@@ -72,17 +76,28 @@ pub(super) fn describe(error: reqwest::Error) -> String {
         .unwrap_or_default()
 }
 
-async fn next_bytes(response: &mut Response) -> Result<Option<Bytes>, Fault> {
-    let broken = |cause: String| Fault::other(format!("the cloud's answer broke off: {cause}"));
-    timeout(PATIENCE, response.chunk())
-        .await
-        .map_err(|_| broken("it went silent".into()))?
-        .map_err(|error| broken(describe(error)))
+fn fault_of(what: &str, cause: Broken) -> Fault {
+    match cause {
+        Broken::Connection(error) => {
+            let kind = if error.is_connect() { FaultKind::Unreachable } else { FaultKind::Other };
+            Fault::new(kind, format!("{what}: {}", describe(error)))
+        }
+        Broken::Silent => Fault::other(format!("{what}: it went silent")),
+        Broken::Source(fault) => fault,
+    }
+}
+
+fn broke_off(cause: Broken) -> Fault {
+    fault_of("the cloud's answer broke off", cause)
+}
+
+async fn next_bytes(response: &mut Response) -> Result<Option<Bytes>, Broken> {
+    timeout(PATIENCE, response.chunk()).await.map_err(|_| Broken::Silent)?.map_err(Broken::Connection)
 }
 
 pub(super) async fn read_body(mut response: Response, bytes_max: usize) -> Result<Bytes, Fault> {
     let mut body = Vec::new();
-    while let Some(bytes) = next_bytes(&mut response).await? {
+    while let Some(bytes) = next_bytes(&mut response).await.map_err(broke_off)? {
         body.extend_from_slice(&bytes);
         if body.len() > bytes_max {
             return Err(Fault::other(format!("the cloud's answer is longer than {} MiB", bytes_max >> 20)));
@@ -98,6 +113,21 @@ impl Account {
         profile: &'static Profile,
         settings: RemoteSettings,
         token_file: Option<PathBuf>,
+    ) -> Result<Arc<Self>, String> {
+        let read = |file: &PathBuf| {
+            let pem = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
+            http::certificates(&pem).map(|_| pem).ok_or_else(|| format!("{} holds no PEM certificate", file.display()))
+        };
+        let authorities = settings.ca_file.as_ref().map(read).transpose()?;
+        Self::trusting(name, profile, settings, token_file.map_or(TokenSource::Memory, TokenSource::File), authorities)
+    }
+
+    pub(super) fn trusting(
+        name: &str,
+        profile: &'static Profile,
+        settings: RemoteSettings,
+        token_source: TokenSource,
+        authorities: Option<Vec<u8>>,
     ) -> Result<Arc<Self>, String> {
         if let Some(unknown) = settings.options.keys().find(|option| !profile.options.contains(&option.as_str())) {
             return Err(format!("a {} remote has no setting called {unknown}", profile.kind));
@@ -116,18 +146,26 @@ impl Account {
             .pool_idle_timeout(Duration::from_secs(20))
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never());
-        if endpoint.is_some() {
-            builder = builder.no_proxy();
-        }
-        if let Some(file) = &settings.ca_file {
-            let pem = std::fs::read(file).map_err(|error| format!("{}: {error}", file.display()))?;
-            let authorities = Certificate::from_pem_bundle(&pem).ok().filter(|found| !found.is_empty());
-            builder = builder
-                .tls_certs_only(authorities.ok_or_else(|| format!("{} holds no PEM certificate", file.display()))?);
+        builder = http::with_fastest_address(builder, endpoint.as_ref(), endpoint.is_none());
+        if let Some(pem) = &authorities {
+            builder = builder.tls_certs_only(http::certificates(pem).ok_or("its authority is not a PEM certificate")?);
         }
         let (http, turns) = (builder.build().map_err(describe)?, Semaphore::new(profile.calls_at_once));
         let (name, tokens, pacer) = (name.into(), Default::default(), Mutex::default());
-        Ok(Arc::new(Self { name, profile, settings, http, token_file, tokens, endpoint, pacer, turns }))
+        Ok(Arc::new(Self { name, profile, settings, http, authorities, token_source, tokens, endpoint, pacer, turns }))
+    }
+
+    /// Equal for accounts in the same place on the network.
+    pub fn site(&self) -> String {
+        match &self.endpoint {
+            Some(endpoint) => format!("{} {}", self.profile.kind, endpoint.origin().ascii_serialization()),
+            None => self.profile.kind.into(),
+        }
+    }
+
+    /// Whether so many bytes would have to take several turns at the upload limit.
+    pub(crate) fn is_held_to_limit(&self, bytes: u64) -> bool {
+        bytes > crate::network::slice_bytes(&self.settings.network.upload) as u64
     }
 
     pub(crate) fn option(&self, name: &str) -> Option<&str> {
@@ -157,11 +195,12 @@ impl Account {
     /// As [`Account::send`], but a success's body comes as the stream. It is empty for any other answer.
     pub(crate) async fn stream(&self, request: &Request) -> Result<(Reply, ByteStream), Fault> {
         let (reply, response) = self.exchange(request, true).await?;
-        let next = |response: Option<Response>| async move {
-            let Some(mut response) = response else { return Ok(None) };
-            Ok(next_bytes(&mut response).await?.map(|bytes| (bytes, Some(response))))
+        let incoming = response.map(|response| Incoming::new(response, &self.settings.network.download));
+        let next = |incoming: Option<Incoming>| async move {
+            let Some(mut incoming) = incoming else { return Ok(None) };
+            Ok(incoming.next(PATIENCE).await.map_err(broke_off)?.map(|bytes| (bytes, Some(incoming))))
         };
-        Ok((reply, futures::stream::try_unfold(response, next).boxed()))
+        Ok((reply, futures::stream::try_unfold(incoming, next).boxed()))
     }
 
     async fn exchange(&self, request: &Request, streams: bool) -> Result<(Reply, Option<Response>), Fault> {
@@ -257,15 +296,13 @@ impl Account {
             builder = builder.header("content-length", request.body.len()).body(request.body.clone());
         }
         let sending = Duration::from_secs(request.body.len() as u64 / UPLOAD_BYTES_PER_SECOND_MIN);
-        let silent = |cause: String| format!("{} does not answer: {cause}", self.profile.title);
-        let response = match timeout(PATIENCE + sending + request.held_open.unwrap_or_default(), builder.send()).await {
-            Ok(Ok(response)) => response,
-            Ok(Err(error)) if error.is_connect() => {
-                return Err(Fault::new(FaultKind::Unreachable, silent(describe(error))));
-            }
-            Ok(Err(error)) => return Err(Fault::other(silent(describe(error)))),
-            Err(_) => return Err(Fault::other(silent("it went silent".into()))),
-        };
+        let patience = PATIENCE + sending + request.held_open.unwrap_or_default();
+        let (body, size) = (Body::Whole(request.body.clone()), request.body.len() as u64);
+        let outgoing =
+            request.carries_file.then_some(Outgoing { body: &body, size, flow: &self.settings.network.upload });
+        let silent = |cause| fault_of(&format!("{} does not answer", self.profile.title), cause);
+        let built = builder.build().map_err(Broken::Connection).map_err(silent)?;
+        let response = http::send(&self.http, built, outgoing, patience).await.map_err(silent)?;
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         tracing::debug!(
             "{} {} {status}",

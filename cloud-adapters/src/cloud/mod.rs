@@ -6,7 +6,9 @@
 
 mod account;
 mod copies;
+mod glance;
 mod jobs;
+mod lending;
 mod mirror;
 mod notes;
 mod oauth;
@@ -15,6 +17,7 @@ mod profile;
 mod refresh;
 mod replica;
 mod request;
+mod takeover;
 mod tokens;
 mod vendor;
 mod verify;
@@ -22,7 +25,8 @@ mod verify;
 use std::sync::Arc;
 
 pub use account::{Account, RemoteSettings};
-pub use notes::{Notes, write_private};
+pub(crate) use lending::LentFolder;
+pub use notes::{NoteKeeper, Notes, write_private};
 pub use oauth::{CodeLogin, DeviceLogin};
 pub use profile::Profile;
 use replica::CloudFolder;

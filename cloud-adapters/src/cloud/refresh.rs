@@ -21,6 +21,9 @@ const CALLS_AT_ONCE: usize = 4;
 /// Far above any real share; it stops a cloud whose folders never end.
 const NODES_MAX: usize = 10_000_000;
 
+/// Items by id, each with its new state or `None` if it is gone.
+pub(super) type Patch = Vec<(String, Option<Node>)>;
+
 /// How far the mirror has come. Whoever holds it is the only one to refresh.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Progress {
@@ -29,10 +32,19 @@ pub(super) struct Progress {
     listed_at: Option<Timestamp>,
     /// Patches with lower numbers are in the snapshot.
     next_patch: u64,
+    /// See [`super::takeover`].
+    #[serde(default)]
+    pub tenure: Option<String>,
     #[serde(skip)]
     saved_at: Option<Timestamp>,
     #[serde(skip)]
-    unsaved: bool,
+    pub unsaved: bool,
+}
+
+impl Progress {
+    pub fn has_listed(&self) -> bool {
+        self.listed_at.is_some()
+    }
 }
 
 /// What we have learnt first-hand, from the answers to our own calls.
@@ -41,7 +53,7 @@ pub(super) struct FirstHand {
     /// Since the present refresh began. What that refresh brings about these may be older.
     recent: BTreeSet<String>,
     /// Not yet in the notes.
-    unsaved: Vec<(String, Option<Node>)>,
+    unsaved: Patch,
     next_patch: u64,
 }
 
@@ -92,11 +104,11 @@ impl Shared {
     /// Takes up the mirror where the notes left it. Notes that cannot be read only cost a listing.
     pub(super) fn load(&self, progress: &mut Progress) {
         let Ok(Some((stored, nodes))) = self.notes.get::<(Progress, Vec<Node>)>(SNAPSHOT_KEY) else { return };
-        let Some(root) = &stored.root else { return };
+        let Some(root) = stored.root.as_ref().filter(|_| self.has_tenure(&stored)) else { return };
         let mut mirror = Mirror::new(root.spot.clone(), nodes);
         let mut next_patch = stored.next_patch;
         for (number, key) in self.patches().into_iter().filter(|(number, _)| *number >= stored.next_patch) {
-            let Ok(Some(patch)) = self.notes.get::<Vec<(String, Option<Node>)>>(&key) else { return };
+            let Ok(Some(patch)) = self.notes.get::<Patch>(&key) else { return };
             apply(&mut mirror, patch.into_iter().map(|(id, node)| node.map_or(Delta::Gone(id), Delta::Put)).collect());
             next_patch = number + 1;
         }
@@ -157,14 +169,15 @@ impl Shared {
             first_hand.next_patch += 1;
             (std::mem::take(&mut first_hand.unsaved), first_hand.next_patch - 1)
         };
-        self.notes.put(&format!("{PATCH_PREFIX}{number:020}"), &patch).await
+        self.notes.put(&format!("{PATCH_PREFIX}{number:020}"), &patch).await?;
+        self.note_recent_writes(&patch).await
     }
 
     pub(super) fn adopt_root(&self, progress: &mut Progress, root: FoundRoot) {
         if progress.root.as_ref().is_none_or(|old| root_id(old) != root_id(&root) || old.spot != root.spot) {
             *self.mirror.lock() = Mirror::new(root.spot.clone(), []);
             self.patches().iter().for_each(|(_, key)| self.notes.remove(key));
-            *progress = Progress::default();
+            *progress = Progress { tenure: progress.tenure.take(), ..Progress::default() };
         }
         (progress.root, progress.unsaved) = (Some(root), true);
     }
@@ -224,13 +237,16 @@ impl Shared {
         for delta in raced {
             self.settle_race(delta).await?;
         }
+        if !progress.has_listed() {
+            self.confirm_recent_writes().await?;
+        }
         (progress.cursor, progress.listed_at) = (cursor, listed_at);
         self.save(progress).await?;
         Ok(changed)
     }
 
     /// A report that crossed with a write of ours may be older or newer than that. Only the cloud can say.
-    async fn settle_race(&self, delta: Delta) -> Result<(), Fault> {
+    pub(super) async fn settle_race(&self, delta: Delta) -> Result<(), Fault> {
         let id = id_of(&delta).to_owned();
         let (known, spot) = {
             let mirror = self.mirror.lock();

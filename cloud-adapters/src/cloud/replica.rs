@@ -8,19 +8,25 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use protocol::{
-    Attributes, Fault, FaultKind, IgnoreRules, IntentId, Item, Listing, Obstacle, Open, RelPath, Revision, Root, Scope,
+    Attributes, Fault, FaultKind, IgnoreRules, IntentId, Item, Listing, Obstacle, Open, RelPath, Revision, Root,
+    RootId, Scope,
 };
 
 use super::account::Account;
 use super::mirror::{Mirror, Node, NodeKind, Spot};
 use super::notes::Notes;
 use super::refresh::{FirstHand, Progress, root_id};
-use super::vendor::{Delta, Job, Vendor, Workplace, Workshop};
+use super::vendor::{Delta, Found, FoundRoot, Job, Vendor, Workplace, Workshop};
 use crate::{Adapter, Change, Download, HintSink, Watch, check_is_scratch, clamp, not_opened, only_inspecting};
 
 /// An idle feed is polled this many times less often than a busy one.
 const IDLE_POLL_FACTOR: u32 = 15;
 const WATCH_RETRY: Duration = Duration::from_secs(5);
+
+/// The root is no node of the mirror, but is there if looking did not fail.
+fn item_at(path: &RelPath, found: Option<Found>) -> Option<Item> {
+    if path.is_root() { Some(Item::Folder { key: None }) } else { found?.node.item() }
+}
 
 pub struct CloudFolder(Arc<Shared>);
 
@@ -79,9 +85,10 @@ impl Shared {
         node.parent == mirror.root().id && node.name == self.vendor.holding_name()
     }
 
-    fn item_at(&self, path: &RelPath) -> Option<Item> {
-        let mirror = self.mirror.lock();
-        mirror.get(mirror.find(path)?)?.item()
+    fn describe(&self, root: &FoundRoot) -> Root {
+        let site = self.account.site();
+        let folder = root.global_id.as_ref().map(|id| RootId::from_parts(&[site.as_bytes(), id.as_bytes()]));
+        Root { id: root_id(root), capabilities: root.capabilities.clone(), folder }
     }
 
     fn listing(&self, scope: &Scope, rules: &IgnoreRules) -> Listing {
@@ -233,14 +240,18 @@ impl Drop for Following {
 impl Adapter for CloudFolder {
     async fn open(&self, mode: Open) -> Result<Root, Fault> {
         let (shared, progress) = (&self.0, &mut *self.0.progress.lock().await);
-        let is_first = shared.opened.lock().replace(mode).is_none();
+        let is_first = shared.opened.lock().is_none();
         if is_first {
             shared.load(progress);
         }
+        if !matches!(mode, Open::Inspect(_)) {
+            shared.claim_tenure(progress).await?;
+        }
+        *shared.opened.lock() = Some(mode);
         let root = match (mode, progress.root.clone()) {
             // The feed will say if it has gone, so an idle pass makes no call here.
             (Open::Known(id) | Open::Inspect(Some(id)), Some(root)) if is_first && root_id(&root) == id => {
-                return Ok(Root { id, capabilities: root.capabilities });
+                return Ok(shared.describe(&root));
             }
             (Open::Known(id) | Open::Inspect(Some(id)), _) => shared.check_root(id).await?,
             (Open::Join | Open::Inspect(None), _) => {
@@ -254,12 +265,16 @@ impl Adapter for CloudFolder {
                         ));
                     }
                     None => {
-                        return Ok(Root { id: protocol::RootId([0; 16]), capabilities: shared.vendor.capabilities() });
+                        return Ok(Root {
+                            id: RootId([0; 16]),
+                            capabilities: shared.vendor.capabilities(),
+                            folder: None,
+                        });
                     }
                 }
             }
         };
-        let opened = Root { id: root_id(&root), capabilities: root.capabilities.clone() };
+        let opened = shared.describe(&root);
         shared.adopt_root(progress, root);
         Ok(opened)
     }
@@ -274,8 +289,7 @@ impl Adapter for CloudFolder {
 
     async fn stat(&self, path: &RelPath) -> Result<Option<Item>, Fault> {
         self.0.check_opened()?;
-        self.0.refresh(&vec![path.clone()].into()).await?;
-        Ok(self.0.item_at(path))
+        Ok(item_at(path, self.0.look_at(path).await?))
     }
 
     async fn stat_before_listing(&self, path: &RelPath, scope: &Scope) -> Result<Option<Item>, Fault> {
@@ -283,22 +297,17 @@ impl Adapter for CloudFolder {
         self.0.just_refreshed.store(false, Ordering::SeqCst);
         self.0.refresh(scope).await?;
         self.0.just_refreshed.store(true, Ordering::SeqCst);
-        Ok(self.0.item_at(path))
+        Ok(item_at(path, self.0.mirror.lock().found(path)))
     }
 
     async fn read(&self, path: &RelPath, revision: &Revision, range: Option<Range<u64>>) -> Result<Download, Fault> {
         self.0.check_opened()?;
-        let find = || {
-            self.0
-                .mirror
-                .lock()
-                .found(path)
-                .filter(|found| found.node.file().is_some_and(|file| *file.revision == *revision.0))
+        let is_it = |found: &Found| found.node.file().is_some_and(|file| *file.revision == *revision.0);
+        let known = self.0.mirror.lock().found(path).filter(is_it);
+        let found = match known {
+            Some(found) => found,
+            None => self.0.look_at(path).await?.filter(is_it).ok_or_else(Fault::lost_race)?,
         };
-        if find().is_none() {
-            self.0.refresh(&vec![path.clone()].into()).await?;
-        }
-        let found = find().ok_or_else(Fault::lost_race)?;
         let (size, modified) = found.node.file().map_or((0, None), |file| (file.size, file.modified));
         let bytes = self.0.download(found, clamp(range, size)).await?;
         Ok(Download { attributes: Attributes { modified, executable: None }, bytes })

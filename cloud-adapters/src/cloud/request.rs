@@ -17,6 +17,7 @@ pub(crate) struct Request {
     pub query: Vec<(String, String)>,
     pub headers: Vec<(&'static str, String)>,
     pub body: Bytes,
+    pub(super) carries_file: bool,
     pub(super) authorised: bool,
     pub(super) repeatable: bool,
     pub(super) patient: bool,
@@ -28,7 +29,18 @@ impl Request {
     pub fn new(method: Method, url: impl Into<String>) -> Self {
         let (url, repeatable) = (url.into(), method == Method::GET);
         let (query, headers, body) = Default::default();
-        Self { method, url, query, headers, body, authorised: true, repeatable, patient: false, held_open: None }
+        Self {
+            method,
+            url,
+            query,
+            headers,
+            body,
+            carries_file: false,
+            authorised: true,
+            repeatable,
+            patient: false,
+            held_open: None,
+        }
     }
 
     pub fn query(mut self, name: &str, value: impl ToString) -> Self {
@@ -43,6 +55,11 @@ impl Request {
 
     pub fn body(self, content_type: &str, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self.header("content-type", content_type) }
+    }
+
+    /// A body that is a file's bytes, and so is limited and timed.
+    pub fn file_bytes(self, content_type: &str, body: impl Into<Bytes>) -> Self {
+        Self { carries_file: true, ..self.body(content_type, body) }
     }
 
     pub fn json(self, value: &impl Serialize) -> Self {

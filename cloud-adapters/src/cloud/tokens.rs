@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use protocol::{Digest, Fault, FaultKind, Timestamp};
@@ -9,9 +11,18 @@ use serde::{Deserialize, Serialize};
 
 use super::account::Account;
 use super::notes::write_private;
+use crate::TokenLender;
 
 /// A token is refreshed this long before it expires.
 const EXPIRY_MARGIN: Duration = Duration::from_mins(2);
+
+pub(super) enum TokenSource {
+    /// Refreshed tokens last only as long as the process.
+    Memory,
+    File(PathBuf),
+    /// Another process does the refreshing.
+    Lender(Arc<dyn TokenLender>),
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Tokens {
@@ -31,6 +42,10 @@ impl Tokens {
 }
 
 impl Account {
+    fn token_file(&self) -> Option<&Path> {
+        if let TokenSource::File(file) = &self.token_source { Some(file) } else { None }
+    }
+
     fn settings_tag(&self) -> String {
         let settings = &self.settings;
         let parts = (
@@ -48,13 +63,13 @@ impl Account {
     }
 
     fn token_file_failed(&self, error: std::io::Error) -> Fault {
-        let file = self.token_file.as_deref().unwrap_or("".as_ref()).display();
+        let file = self.token_file().unwrap_or("".as_ref()).display();
         Fault::new(FaultKind::Misconfigured, format!("cannot keep the account's tokens in {file}: {error}"))
     }
 
     /// Those that were stored last, or else those in the settings.
     fn stored_tokens(&self) -> Tokens {
-        let stored = self.token_file.as_ref().and_then(|file| serde_json::from_slice(&std::fs::read(file).ok()?).ok());
+        let stored = self.token_file().and_then(|file| serde_json::from_slice(&std::fs::read(file).ok()?).ok());
         stored.filter(|tokens: &Tokens| tokens.issued_for == self.settings_tag()).unwrap_or_else(|| Tokens {
             access: self.settings.access_token.clone(),
             refresh: self.settings.refresh_token.clone(),
@@ -65,7 +80,7 @@ impl Account {
     pub(super) fn store_tokens(&self, tokens: Tokens) -> Result<Tokens, Fault> {
         let tokens = Tokens { issued_for: self.settings_tag(), ..tokens };
         let bytes = serde_json::to_vec(&tokens).unwrap_or_default();
-        self.token_file
+        self.token_file()
             .iter()
             .try_for_each(|file| write_private(file, &bytes))
             .map_err(|e| self.token_file_failed(e))?;
@@ -74,7 +89,7 @@ impl Account {
 
     /// Keeps other processes from refreshing at the same time, which would spend one token twice.
     async fn lock_token_file(&self) -> Result<Option<File>, Fault> {
-        let Some(path) = self.token_file.as_ref().map(|file| file.with_extension("lock")) else { return Ok(None) };
+        let Some(path) = self.token_file().map(|file| file.with_extension("lock")) else { return Ok(None) };
         let lock = move || {
             path.parent()
                 .map_or(Ok(()), |folder| std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder))?;
@@ -91,10 +106,15 @@ impl Account {
         if let Some(access) = held.get_or_insert_with(|| self.stored_tokens()).usable(refused) {
             return Ok(access);
         }
+        if let TokenSource::Lender(lender) = &self.token_source {
+            let access = lender.token(refused.map(String::from)).await?;
+            *held = Some(Tokens { access: Some(access.clone()), ..Tokens::default() });
+            return Ok(access);
+        }
         let _only_refresher = self.lock_token_file().await?;
         // Another process may have refreshed, or the user signed in again.
         let mut tokens =
-            if self.token_file.is_some() { self.stored_tokens() } else { held.clone().unwrap_or_default() };
+            if self.token_file().is_some() { self.stored_tokens() } else { held.clone().unwrap_or_default() };
         if tokens.usable(refused).is_none() {
             let why = if tokens.access.is_some() { "the sign-in has ended" } else { "nobody has signed in" };
             let refresh = tokens.refresh.clone().ok_or_else(|| self.must_sign_in(why))?;

@@ -30,7 +30,7 @@ pub(crate) struct Workplace {
     pub account: Arc<Account>,
     /// The replica's root, such as `/Paper`. The top of the account is empty.
     pub root_path: String,
-    /// Keys that start with `mirror` are taken.
+    /// Keys that start with `mirror`, `holder-`, `recent-` or `tenure` are taken.
     pub notes: Notes,
 }
 
@@ -40,6 +40,9 @@ pub(crate) struct FoundRoot {
     /// Tells this account or drive from any other.
     pub account_id: String,
     pub capabilities: Capabilities,
+    /// The same through every account that reaches this folder, and for no other folder in this cloud.
+    #[serde(default)]
+    pub global_id: Option<String>,
 }
 
 pub(crate) enum Delta {
@@ -160,6 +163,11 @@ pub(crate) trait Vendor: Send + Sync {
 
     /// What one folder holds. A folder that is gone holds nothing.
     async fn children(&self, folder: &Spot) -> Result<Vec<Node>, Fault>;
+
+    /// At least those of a folder's children that have this name.
+    async fn children_named(&self, folder: &Spot, _name: &str) -> Result<Vec<Node>, Fault> {
+        self.children(folder).await
+    }
 
     /// The present state of one item, or `None` if it is gone or in the trash. `mirror` turns a path into a parent.
     async fn look_up(&self, item: &Spot, mirror: &Mutex<Mirror>) -> Result<Option<Node>, Fault>;

@@ -62,7 +62,7 @@ impl Dropbox {
         bytes: Bytes,
     ) -> Result<Request, Fault> {
         arguments["content_hash"] = ContentHash::of(&bytes).into();
-        Ok(self.content_request(route, &arguments).await?.body("application/octet-stream", bytes))
+        Ok(self.content_request(route, &arguments).await?.file_bytes("application/octet-stream", bytes))
     }
 
     pub(super) async fn send<T: DeserializeOwned>(&self, request: &Request) -> Answer<T> {

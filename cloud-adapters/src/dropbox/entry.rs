@@ -30,7 +30,7 @@ pub struct Entry {
 
 #[derive(Clone, Default, Deserialize)]
 struct Sharing {
-    shared_folder_id: Option<IgnoredAny>,
+    shared_folder_id: Option<String>,
     parent_shared_folder_id: Option<String>,
     #[serde(default)]
     no_access: bool,
@@ -77,6 +77,16 @@ impl Entry {
 
     pub fn shared_folder_above(&self) -> Option<&str> {
         self.sharing_info.parent_shared_folder_id.as_deref()
+    }
+
+    /// A shared folder is a namespace, whose id all its members see. An item's own id counts only within its namespace
+    /// or account.
+    pub fn global_id(&self, account_id: &str) -> String {
+        match (&self.sharing_info.shared_folder_id, self.shared_folder_above()) {
+            (Some(namespace), _) => format!("namespace {namespace}"),
+            (None, Some(namespace)) => format!("namespace {namespace} {}", self.id),
+            (None, None) => format!("account {account_id} {}", self.id),
+        }
     }
 
     fn kind(&self) -> NodeKind {

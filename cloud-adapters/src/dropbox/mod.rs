@@ -115,6 +115,11 @@ impl Vendor for Dropbox {
         Ok(entries.iter().filter_map(|entry| entry.node(&folder.id)).collect())
     }
 
+    async fn children_named(&self, folder: &Spot, name: &str) -> Result<Vec<Node>, Fault> {
+        let entry = self.metadata(&entry::join(folder, name)).await?;
+        Ok(entry.iter().filter_map(|entry| entry.node(&folder.id)).collect())
+    }
+
     async fn look_up(&self, item: &Spot, mirror: &Mutex<Mirror>) -> Result<Option<Node>, Fault> {
         let root = mirror.lock().root().clone();
         self.node_by_id(&item.id, &root).await

@@ -69,22 +69,23 @@ impl Dropbox {
         }
     }
 
-    async fn root_id(&self) -> Result<Option<String>, Fault> {
+    /// The root's id, and its entry unless it is the top.
+    async fn root_now(&self) -> Result<Option<(String, Option<Entry>)>, Fault> {
         Ok(match self.place.root_path.as_str() {
-            "" => Some(TOP_ID.into()),
-            path => self.metadata(path).await?.filter(Entry::is_folder).map(|folder| folder.id),
+            "" => Some((TOP_ID.into(), None)),
+            path => self.metadata(path).await?.filter(Entry::is_folder).map(|folder| (folder.id.clone(), Some(folder))),
         })
     }
 
     pub(super) async fn locate_root(&self, create: bool) -> Result<Option<FoundRoot>, Fault> {
         let (space, path) = (self.ask_for_space().await?, self.place.root_path.clone());
-        let mut id = self.root_id().await?;
-        if id.is_none() && create {
+        let mut found = self.root_now().await?;
+        if found.is_none() && create {
             let made =
                 self.change::<Value>("files/create_folder_v2", &json!({"path": path, "autorename": false})).await;
             // Someone else may have made it, or the reply was lost.
-            id = self.root_id().await?;
-            if let (None, Err(fault)) = (&id, made.and_then(|made| Ok(made?))) {
+            found = self.root_now().await?;
+            if let (None, Err(fault)) = (&found, made.and_then(|made| Ok(made?))) {
                 return Err(match fault.kind {
                     FaultKind::LostRace => {
                         Fault::new(FaultKind::Misconfigured, format!("a file is in the way of {path}"))
@@ -95,12 +96,16 @@ impl Dropbox {
             }
         }
         let account_id = format!("{} {}", space.account_id, self.team_namespace().await?.unwrap_or_default());
-        Ok(id.map(|id| FoundRoot { spot: Spot { id, path }, account_id, capabilities: capabilities() }))
+        Ok(found.map(|(id, entry)| {
+            // What the top is depends on the app's access and the member's rights, so it matches nothing.
+            let global_id = entry.map(|entry| entry.global_id(&space.account_id));
+            FoundRoot { spot: Spot { id, path }, account_id, capabilities: capabilities(), global_id }
+        }))
     }
 
     pub(super) async fn check_root_is_there(&self, root: &Spot) -> Result<(), Fault> {
-        match self.root_id().await? {
-            Some(id) if id == root.id => Ok(()),
+        match self.root_now().await? {
+            Some((id, _)) if id == root.id => Ok(()),
             Some(_) => {
                 let message = format!("{} on Dropbox is not the folder that was synced before", root.path);
                 Err(Fault::new(FaultKind::RootReplaced, message))

@@ -89,7 +89,7 @@ impl Dropbox {
             let mut open: Vec<&mut Write> = writes.iter_mut().filter(|write| write.outcome.is_none()).collect();
             match open.as_mut_slice() {
                 [] => break,
-                [only] if only.is_unsent() && only.fits_one_request() => self.write_in_one_call(only).await,
+                [only] if only.is_unsent() && self.may_send_with_commit(only) => self.write_in_one_call(only).await,
                 open => {
                     if round == 0 {
                         self.stage_small_ones(open).await;
@@ -102,6 +102,12 @@ impl Dropbox {
         }
         let gave_up = || Err(Fault::new(FaultKind::Busy, "Dropbox keeps putting off this write"));
         writes.into_iter().map(|write| (write.index, write.outcome.unwrap_or_else(gave_up))).collect()
+    }
+
+    /// A commit holds up every other write, so it carries no bytes that the limit would keep it waiting for.
+    fn may_send_with_commit(&self, write: &Write) -> bool {
+        let size = write.upload.content.size;
+        write.fits_one_request() && (size <= SMALL_BYTES_MAX || !self.place.account.is_held_to_limit(size))
     }
 
     async fn write_in_one_call(&self, write: &mut Write<'_>) {

@@ -134,6 +134,10 @@ impl Vendor for Drive {
         self.live_children(&folder.id, None).await
     }
 
+    async fn children_named(&self, folder: &Spot, name: &str) -> Result<Vec<Node>, Fault> {
+        self.live_children(&folder.id, Some(name)).await
+    }
+
     async fn look_up(&self, item: &Spot, _mirror: &Mutex<Mirror>) -> Result<Option<Node>, Fault> {
         self.api.live_node(&item.id).await
     }

@@ -75,8 +75,9 @@ impl Drive {
             self.notes.put(WAY_KEY, &way).await?;
             *self.way.lock() = way;
         }
+        let global_id = Some(id.clone());
         let spot = Spot { id, path: self.root_path.clone() };
-        Ok(Some(FoundRoot { spot, account_id: top.id, capabilities: self.capabilities() }))
+        Ok(Some(FoundRoot { spot, account_id: top.id, capabilities: self.capabilities(), global_id }))
     }
 
     /// The probe is made in the trash, where no one meets it, and is the only thing that we ever delete for good.

@@ -82,7 +82,7 @@ impl Drive {
         );
         let body = [head.as_bytes(), bytes, format!("\r\n--{boundary}--\r\n").as_bytes()].concat();
         let request = request.query("uploadType", "multipart");
-        self.api.send(&request.body(&format!("multipart/related; boundary={boundary}"), body)).await
+        self.api.send(&request.file_bytes(&format!("multipart/related; boundary={boundary}"), body)).await
     }
 
     async fn upload_in_session(&self, opening: Request, upload: &Upload, key: &str) -> Result<Reply, Fault> {
@@ -128,7 +128,7 @@ impl Drive {
             let end = stored + part.len() as u64;
             let request = Request::new(Method::PUT, session)
                 .header("content-range", format!("bytes {stored}-{}/{size}", end - 1))
-                .body("application/octet-stream", part);
+                .file_bytes("application/octet-stream", part);
             let reply = match self.api.send(&request).await {
                 Err(fault) if fault.kind.may_have_landed() => {
                     let status = self.session_status(session, size).await.map_err(|_| fault)?;

@@ -65,7 +65,7 @@ impl Disk {
         };
         let capabilities = abilities.capabilities();
         *self.opened.lock() = Some(Arc::new(Opened { id, read_only, abilities }));
-        Ok(Root { id: id.unwrap_or(RootId([0; 16])), capabilities })
+        Ok(Root { id: id.unwrap_or(RootId([0; 16])), capabilities, folder: None })
     }
 
     /// Starts every call. It gives `None` only when inspecting a folder that does not exist yet.

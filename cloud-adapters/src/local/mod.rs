@@ -34,9 +34,12 @@ use protocol::{
 };
 use rustix::io::Errno;
 
-use crate::{Adapter, Change, Download, HintSink, Watch};
+use crate::{Adapter, Change, Download, HintSink, Network, Watch};
 
-pub struct LocalDisk(Arc<Disk>);
+pub struct LocalDisk {
+    disk: Arc<Disk>,
+    network: Network,
+}
 
 struct Disk {
     root: PathBuf,
@@ -51,21 +54,27 @@ struct Disk {
 impl LocalDisk {
     /// Touches nothing until it is opened.
     pub fn new(root: PathBuf, replica: ReplicaId) -> LocalDisk {
-        LocalDisk(Arc::new(Disk {
+        let disk = Arc::new(Disk {
             root,
             replica,
             opened: Mutex::default(),
             running: area::RunningBatches::default(),
             settling: Mutex::default(),
             patience: read::Patience::default(),
-        }))
+        });
+        LocalDisk { disk, network: Network::default() }
+    }
+
+    /// Reads count as downloads, and writes as uploads.
+    pub fn with_network(self, network: Network) -> Self {
+        Self { network, ..self }
     }
 
     async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Disk) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Fault> {
-        let disk = self.0.clone();
+        let disk = self.disk.clone();
         blocking(move || work(&disk)).await
     }
 }
@@ -110,13 +119,13 @@ impl Adapter for LocalDisk {
     }
 
     async fn read(&self, path: &RelPath, revision: &Revision, range: Option<Range<u64>>) -> Result<Download, Fault> {
-        let (path, revision) = (path.clone(), revision.clone());
-        self.run(move |disk| read::start(disk, &path, revision, range)).await
+        let (path, revision, flow) = (path.clone(), revision.clone(), self.network.download.clone());
+        self.run(move |disk| read::start(disk, &path, revision, range, flow)).await
     }
 
     async fn apply(&self, changes: Vec<Change>) -> Vec<Result<Option<Item>, Fault>> {
         let count = changes.len();
-        let (feed, pump) = feed::connect();
+        let (feed, pump) = feed::connect(self.network.upload.clone());
         let (results, ()) = tokio::join!(self.run(move |disk| batch::apply(disk, &changes, &feed)), pump);
         results.unwrap_or_else(|fault| vec![Err(fault); count])
     }
@@ -127,7 +136,7 @@ impl Adapter for LocalDisk {
     }
 
     async fn discard_scratch_root(&self) -> Result<(), Fault> {
-        crate::check_is_scratch(&self.0.root.to_string_lossy())?;
+        crate::check_is_scratch(&self.disk.root.to_string_lossy())?;
         self.run(|disk| Ok(std::fs::remove_dir_all(&disk.root)?)).await
     }
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use futures::stream::{self, StreamExt};
 use parking_lot::Mutex;
+use protocol::flow::{Flow, Transfer};
 use protocol::{Fault, RelPath, Revision, Timestamp};
 
 use super::folder::{Cursor, Folder};
@@ -17,6 +18,7 @@ use super::inspect::open_file;
 use super::stat::Stat;
 use super::{Disk, blocking, busy, failed};
 use crate::Download;
+use crate::network::next_slice;
 
 const PIECE_BYTES: u64 = 1 << 20;
 /// A file that is open for writing counts as finished once it has been left alone for this long.
@@ -39,26 +41,36 @@ impl Patience {
     }
 }
 
-pub fn start(disk: &Disk, path: &RelPath, revision: Revision, range: Option<Range<u64>>) -> Result<Download, Fault> {
+pub fn start(
+    disk: &Disk,
+    path: &RelPath,
+    revision: Revision,
+    range: Option<Range<u64>>,
+    flow: Flow,
+) -> Result<Download, Fault> {
     let entered = disk.enter()?.ok_or_else(Fault::lost_race)?;
     let place = Cursor::new(&entered.root).place(path)?;
     let (file, stat) = open_file(&place)?;
     if stat.revision() != revision {
         return Err(Fault::lost_race());
     }
-    let reader = Reader { folder: place.folder, file, revision, rest: crate::clamp(range, stat.size) };
+    let rest = crate::clamp(range, stat.size);
+    let reader = Reader { folder: place.folder, file, revision, size: rest.end - rest.start, rest, flow };
     reader.await_quiet(&stat, path, &disk.patience)?;
 
     let attributes = reader.folder.attributes(&stat);
     // Most files are one piece, and so cost one hop to a blocking thread.
     let (first, reader) = reader.next_piece()?;
-    let rest = stream::try_unfold(reader, |reader| async {
-        match reader {
-            Some(reader) => blocking(|| reader.next_piece()).await.map(Some),
-            None => Ok(None),
-        }
+    let slices = stream::try_unfold((Some(first), reader), |(piece, reader)| async {
+        let (mut piece, reader) = match (piece, reader) {
+            (Some(piece), reader) => (piece, reader),
+            (None, Some(reader)) => blocking(|| reader.next_piece()).await?,
+            (None, None) => return Ok(None),
+        };
+        let slice = next_slice(&piece.transfer, &mut piece.bytes, usize::MAX).await;
+        Ok(Some((slice, ((!piece.bytes.is_empty()).then_some(piece), reader))))
     });
-    Ok(Download { attributes, bytes: stream::iter([Ok(first)]).chain(rest).boxed() })
+    Ok(Download { attributes, bytes: slices.boxed() })
 }
 
 /// How much of `span` after the file's last change is still to come. A change far in the future is another clock's.
@@ -67,11 +79,20 @@ fn remainder_of(span: Duration, stat: &Stat) -> Duration {
     if left > span * 2 { Duration::ZERO } else { left }
 }
 
+/// Each is timed apart, so that a slow taker does not make the disk look slow.
+struct Piece {
+    bytes: Bytes,
+    transfer: Transfer,
+}
+
 struct Reader {
     folder: Folder,
     file: File,
     revision: Revision,
     rest: Range<u64>,
+    /// Of all that was asked for.
+    size: u64,
+    flow: Flow,
 }
 
 impl Reader {
@@ -95,7 +116,8 @@ impl Reader {
     }
 
     /// The next piece, and the reader if more is to come.
-    fn next_piece(mut self) -> Result<(Bytes, Option<Reader>), Fault> {
+    fn next_piece(mut self) -> Result<(Piece, Option<Reader>), Fault> {
+        let transfer = self.flow.transfer(self.size);
         let mut piece = vec![0; (self.rest.end - self.rest.start).min(PIECE_BYTES) as usize];
         match self.file.read_exact_at(&mut piece, self.rest.start) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(Fault::lost_race()),
@@ -105,6 +127,6 @@ impl Reader {
             return Err(Fault::lost_race());
         }
         self.rest.start += piece.len() as u64;
-        Ok((piece.into(), (!self.rest.is_empty()).then_some(self)))
+        Ok((Piece { bytes: piece.into(), transfer }, (!self.rest.is_empty()).then_some(self)))
     }
 }

@@ -41,7 +41,7 @@ pub fn write(
     body: &Body,
     feed: &Feed,
 ) -> Result<Stat, Fault> {
-    fill(slot, target, content, attributes, |take| feed.each_piece(body, take))
+    fill(slot, target, content, attributes, |take| feed.each_piece(body, content.size, take))
 }
 
 /// Makes the slot another name of `source`, or a copy of it where it cannot be linked to.

@@ -27,6 +27,7 @@ pub struct MemoryReplica(Arc<Mutex<State>>);
 
 struct State {
     tree: Tree,
+    folder: Option<RootId>,
     opened: Option<Open>,
     landed: BTreeSet<IntentId>,
     sinks: Vec<Weak<HintSink>>,
@@ -34,13 +35,20 @@ struct State {
 
 impl MemoryReplica {
     pub fn new(capabilities: Capabilities) -> Self {
-        let state = State { tree: Tree::new(capabilities), opened: None, landed: BTreeSet::new(), sinks: Vec::new() };
+        let tree = Tree::new(capabilities);
+        let state = State { tree, folder: None, opened: None, landed: BTreeSet::new(), sinks: Vec::new() };
         Self(Arc::new(Mutex::new(state)))
     }
 
     /// Makes it a store that has no ids for its files and folders.
     pub fn without_keys(self) -> Self {
         self.0.lock().tree.has_keys = false;
+        self
+    }
+
+    /// Makes it pass for one way into a cloud folder that others may reach too.
+    pub fn in_folder(self, folder: RootId) -> Self {
+        self.0.lock().folder = Some(folder);
         self
     }
 
@@ -173,7 +181,7 @@ impl Adapter for MemoryReplica {
         }
         let mut state = self.0.lock();
         state.opened = Some(mode);
-        Ok(Root { id: ROOT_ID, capabilities: state.tree.capabilities.clone() })
+        Ok(Root { id: ROOT_ID, capabilities: state.tree.capabilities.clone(), folder: state.folder })
     }
 
     async fn list(&self, scope: &Scope, rules: &IgnoreRules) -> Result<Listing, Fault> {

@@ -91,11 +91,13 @@ impl<'a> Graph<'a> {
 
     pub fn creating(&self, into: &str, name: &str, bytes: bytes::Bytes) -> Request {
         let request = self.named(Method::PUT, into, name, ":/content");
-        request.query(ON_CONFLICT, "fail").body("application/octet-stream", bytes)
+        request.query(ON_CONFLICT, "fail").file_bytes("application/octet-stream", bytes)
     }
 
     pub fn replacing(&self, id: &str, bytes: bytes::Bytes) -> Request {
-        self.item(Method::PUT, id, "/content").query(ON_CONFLICT, "replace").body("application/octet-stream", bytes)
+        self.item(Method::PUT, id, "/content")
+            .query(ON_CONFLICT, "replace")
+            .file_bytes("application/octet-stream", bytes)
     }
 
     pub async fn send(&self, request: Request) -> Result<Reply, Fault> {

@@ -129,6 +129,11 @@ impl Vendor for OneDrive {
         self.graph().await?.children(&folder.id).await?.iter().map(DriveItem::node).collect()
     }
 
+    async fn children_named(&self, folder: &Spot, name: &str) -> Result<Vec<Node>, Fault> {
+        let graph = self.graph().await?;
+        graph.find(graph.named(Method::GET, &folder.id, name, "")).await?.iter().map(DriveItem::node).collect()
+    }
+
     async fn look_up(&self, item: &Spot, _mirror: &Mutex<Mirror>) -> Result<Option<Node>, Fault> {
         self.graph().await?.get(&item.id).await?.as_ref().map(DriveItem::node).transpose()
     }

@@ -84,6 +84,7 @@ impl OneDrive {
         }
         let rollback: Option<String> = self.workplace.notes.get(ROLLBACK_KEY)?;
         Ok(Some(FoundRoot {
+            global_id: Some(format!("{} {}", comparable(&drive_id), folder.id)),
             spot: Spot { id: folder.id, path: path.clone() },
             account_id: comparable(&drive_id) + &rollback.unwrap_or_default(),
             capabilities: self.capabilities(),

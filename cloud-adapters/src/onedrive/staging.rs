@@ -193,7 +193,10 @@ impl Worker<'_> {
             };
             let range = format!("bytes {from}-{}/{}", end - 1, session.size);
             let bytes = part.slice((from - start) as usize..);
-            match self.graph.send(request.header("content-range", range).body("application/octet-stream", bytes)).await
+            match self
+                .graph
+                .send(request.header("content-range", range).file_bytes("application/octet-stream", bytes))
+                .await
             {
                 Ok(reply) if reply.status == 202 => return Ok(Progress::At(end)),
                 Ok(reply) if reply.is_success() => return Ok(Progress::Stored(reply.json()?)),

@@ -5,14 +5,14 @@ use std::sync::{Arc, OnceLock};
 
 use futures::stream::{self, StreamExt, TryStreamExt};
 use protocol::{Action, Expect, Fault, FaultKind, Held, Item, MARKER_FOLDER, Open, RelPath, Revision};
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, Semaphore};
 
 use super::guard::Guard;
 use super::location::KEY_BYTES_MAX;
 use super::lookup::Found;
 use super::probe::Abilities;
 use super::request::source_condition;
-use super::upload::{SINGLE_REQUEST_BYTES_MAX, Upload};
+use super::upload::{BUDGET_KIB, SINGLE_REQUEST_BYTES_MAX, Upload};
 use super::{CONCURRENCY, Store, download, keys, metadata};
 use crate::{Body, Change};
 
@@ -26,6 +26,8 @@ struct Batch<'a> {
     kept: BTreeMap<RelPath, OnceCell<Result<(), Fault>>>,
     /// Once the whole store has failed, the rest of the batch need not wait to find that out.
     stopped: OnceLock<Fault>,
+    /// Each batch has its own, or one that waits for a slow body would hold up the others.
+    budget: Semaphore,
 }
 
 fn refused(message: impl Into<String>) -> Fault {
@@ -50,6 +52,16 @@ fn folder_left(action: &Action) -> Option<RelPath> {
     }
 }
 
+/// A body's fault says nothing of the store, and must not pass for a lost race or an outage there. So it goes through
+/// the upload as a refusal, which sets nothing off, and is kept in `own` to be reported.
+fn disguising_faults(body: &Body, own: Arc<OnceLock<Fault>>) -> Body {
+    let Body::Streamed(open) = body.clone() else { return body.clone() };
+    Body::Streamed(Arc::new(move || {
+        let own = own.clone();
+        open().map_err(move |fault| refused(&own.get_or_init(|| fault).message)).boxed()
+    }))
+}
+
 pub async fn apply(store: &Arc<Store>, changes: &[Change]) -> Result<Vec<Outcome>, Fault> {
     let opened = store.opened()?;
     if matches!(opened.mode, Open::Inspect(_)) {
@@ -63,7 +75,8 @@ pub async fn apply(store: &Arc<Store>, changes: &[Change]) -> Result<Vec<Outcome
     let kept = actions.filter_map(folder_left).map(|folder| (folder, OnceCell::new())).collect();
     let ((), found) = tokio::try_join!(store.check_root(), store.find_all(&wanted))?;
 
-    let batch = Batch { store, abilities: &opened.abilities, found, kept, stopped: OnceLock::new() };
+    let budget = Semaphore::new(BUDGET_KIB as usize);
+    let batch = Batch { store, abilities: &opened.abilities, found, kept, stopped: OnceLock::new(), budget };
     let calls: Vec<_> = changes.iter().enumerate().map(|(index, change)| batch.numbered(index, change)).collect();
     let outcomes: BTreeMap<usize, Outcome> = stream::iter(calls).buffer_unordered(CONCURRENCY).collect().await;
     Ok(outcomes.into_values().collect())
@@ -74,7 +87,11 @@ impl Batch<'_> {
         if let Some(fault) = self.stopped.get() {
             return (index, Err(fault.clone()));
         }
-        let outcome = self.make(change).await;
+        let body_fault = Arc::new(OnceLock::new());
+        let outcome = self.make(&change.action, &disguising_faults(&change.body, body_fault.clone())).await;
+        if let (Err(Fault { kind: FaultKind::Refused, .. }), Some(fault)) = (&outcome, body_fault.get()) {
+            return (index, Err(fault.clone()));
+        }
         if let Err(fault) = &outcome
             && fault.kind.stops_replica()
         {
@@ -83,8 +100,7 @@ impl Batch<'_> {
         (index, outcome)
     }
 
-    async fn make(&self, change: &Change) -> Outcome {
-        let action = &change.action;
+    async fn make(&self, action: &Action, body: &Body) -> Outcome {
         self.admit(action)?;
         if let Some((folder, once)) = folder_left(action).and_then(|folder| self.kept.get_key_value(&folder)) {
             let marker = self.store.folder_key(folder);
@@ -104,7 +120,8 @@ impl Batch<'_> {
                 let upload = Upload {
                     guard: self.guard(&key, expected),
                     content: *content,
-                    body: &change.body,
+                    body,
+                    budget: &self.budget,
                     metadata: metadata::headers(&key, *attributes),
                 };
                 let revision = match expected {
@@ -224,6 +241,8 @@ impl Batch<'_> {
             let download = download::start(store.clone(), key.clone(), revision.clone(), None);
             stream::once(download).map_ok(|download| download.bytes).try_flatten().boxed()
         }));
-        Upload { guard: self.guard(to, None), content: held.content, body: &body, metadata }.run().await
+        Upload { guard: self.guard(to, None), content: held.content, body: &body, metadata, budget: &self.budget }
+            .run()
+            .await
     }
 }

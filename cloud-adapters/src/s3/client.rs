@@ -9,16 +9,17 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use protocol::{Fault, FaultKind};
 use reqwest::header::HeaderMap;
-use reqwest::{Certificate, Method, Response, Url};
+use reqwest::{Method, Response, Url};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::credentials::{Credentials, Keys};
 use super::failure::Failure;
-use super::progress::Progress;
 use super::request::{Answer, Pace, Request, header};
 use super::settings::{S3Settings, is_region};
 use super::sign::{self, Signable};
 use super::xml::Element;
+use crate::Body;
+use crate::http::{self, Broken, Incoming, Outgoing};
 
 const ATTEMPTS_MAX: u32 = 5;
 /// A new region, a corrected clock and fresh keys may each be needed once.
@@ -36,8 +37,10 @@ const WAIT_MAX: Duration = Duration::from_secs(3600);
 pub struct Client {
     http: reqwest::Client,
     pub bucket: String,
-    settings: S3Settings,
-    credentials: Credentials,
+    pub settings: S3Settings,
+    pub credentials: Credentials,
+    /// The only authorities to trust, as PEM.
+    pub authorities: Option<Vec<u8>>,
     learnt: Mutex<Learnt>,
 }
 
@@ -66,7 +69,7 @@ enum Setback {
 }
 
 impl Client {
-    pub fn new(bucket: String, settings: S3Settings) -> Result<Client, String> {
+    pub fn new(bucket: String, settings: S3Settings, authorities: Option<Vec<u8>>) -> Result<Client, String> {
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("cloudweave/", env!("CARGO_PKG_VERSION")))
             .connect_timeout(CONNECT_PATIENCE)
@@ -74,16 +77,11 @@ impl Client {
             .pool_idle_timeout(Duration::from_secs(15))
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never());
-        if settings.is_loopback() {
-            builder = builder.no_proxy();
-        }
-        if settings.endpoint.as_ref().is_some_and(|endpoint| endpoint.scheme() == "http") {
+        builder = http::with_fastest_address(builder, settings.endpoint.as_ref(), !settings.is_loopback());
+        if settings.is_plain_http() {
             builder = builder.tls_certs_only([]);
-        } else if let Some(path) = &settings.ca_bundle {
-            let pem = std::fs::read(path).map_err(|error| format!("cannot read AWS_CA_BUNDLE {path:?}: {error}"))?;
-            let certificates = Certificate::from_pem_bundle(&pem).ok().filter(|found| !found.is_empty());
-            builder =
-                builder.tls_certs_only(certificates.ok_or(format!("AWS_CA_BUNDLE {path:?} holds no certificate"))?);
+        } else if let Some(pem) = &authorities {
+            builder = builder.tls_certs_only(http::certificates(pem).ok_or("its authority is not a PEM certificate")?);
         }
         let learnt = Learnt { region: settings.region.clone(), clock_offset: SignedDuration::ZERO, quiet_until: None };
         Ok(Client {
@@ -91,6 +89,7 @@ impl Client {
             bucket,
             credentials: Credentials::new(settings.keys.clone()),
             settings,
+            authorities,
             learnt: Mutex::new(learnt),
         })
     }
@@ -126,13 +125,21 @@ impl Client {
         sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
     }
 
-    /// The next bytes of a body, or `None` at its end.
-    pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, Failure> {
-        self.next_piece_within(response, self.settings.patience).await
+    pub fn region(&self) -> String {
+        self.learnt.lock().region.clone()
     }
 
-    async fn next_piece_within(&self, response: &mut Response, patience: Duration) -> Result<Option<Bytes>, Failure> {
-        timeout(patience, response.chunk()).await.map_err(|_| self.silent())?.map_err(|error| broken(&error))
+    /// The next bytes of a download, or `None` at its end.
+    pub async fn next_piece(&self, incoming: &mut Incoming) -> Result<Option<Bytes>, Failure> {
+        incoming.next(self.settings.patience).await.map_err(|cause| self.failure(cause))
+    }
+
+    fn failure(&self, cause: Broken) -> Failure {
+        match cause {
+            Broken::Connection(error) => broken(&error),
+            Broken::Silent => self.silent(),
+            Broken::Source(fault) => fault.into(),
+        }
     }
 
     fn patience(&self, request: &Request) -> Duration {
@@ -164,17 +171,25 @@ impl Client {
         }
         let keys = self.credentials.keys().await.map_err(|message| not_sent(FaultKind::Misconfigured, message))?;
         let learnt = self.learnt.lock().clone();
-        let progress = Progress::default();
-        let body = request.payload.as_ref().map(|payload| progress.track(payload));
-        let signed = self.sign(request, body, &keys, &learnt).ok_or_else(|| {
+        let mut signed = self.sign(request, &keys, &learnt).ok_or_else(|| {
             not_sent(FaultKind::Misconfigured, "the keys or the endpoint hold characters that HTTP forbids".into())
         })?;
         let patience = self.patience(request);
-        let mut response = match progress.unless_stalled(patience, self.http.execute(signed)).await {
-            Some(Ok(response)) => response,
-            Some(Err(error)) if error.is_connect() => return Err(Setback::NotSent(self.cannot_connect(&error))),
-            Some(Err(error)) => return Err(Setback::Failed(broken(&error))),
-            None => return Err(Setback::Failed(self.silent())),
+        let flow = &self.settings.network.upload;
+        let outgoing = match request.payload.as_ref().map(|payload| (&payload.body, payload.size)) {
+            // Only a put carries a file's bytes.
+            Some((Body::Whole(document), _)) if request.method != Method::PUT => {
+                *signed.body_mut() = Some(document.clone().into());
+                None
+            }
+            payload => payload.map(|(body, size)| Outgoing { body, size, flow }),
+        };
+        let mut response = match http::send(&self.http, signed, outgoing, patience).await {
+            Ok(response) => response,
+            Err(Broken::Connection(error)) if error.is_connect() => {
+                return Err(Setback::NotSent(self.cannot_connect(&error)));
+            }
+            Err(cause) => return Err(Setback::Failed(self.failure(cause))),
         };
         let (status, headers) = (response.status(), response.headers().clone());
         if status.is_success() && request.answer == Answer::Stream {
@@ -194,10 +209,11 @@ impl Client {
             };
         }
         let field = |name| keys.redact(document.get(name).unwrap_or_default());
-        let failure = Failure::answered(status.as_u16(), &field("Code"), &field("Message"), request.key.is_empty());
         // An answer to HEAD has no body to say that the session has expired.
-        let is_stale =
-            failure.fault.kind == FaultKind::Misconfigured || (request.method == Method::HEAD && status == 400);
+        let may_have_expired = request.method == Method::HEAD && status == 400;
+        let code = if may_have_expired && keys.is_expiring() { "ExpiredToken".into() } else { field("Code") };
+        let failure = Failure::answered(status.as_u16(), &code, &field("Message"), request.key.is_empty());
+        let is_stale = failure.fault.kind == FaultKind::Misconfigured || may_have_expired;
         if self.learn(&failure, &headers, &document, &learnt) || (is_stale && self.credentials.renew(&keys).await) {
             return Err(Setback::Adjusted(failure));
         }
@@ -211,7 +227,9 @@ impl Client {
         patience: Duration,
     ) -> Result<Vec<u8>, Failure> {
         let mut body = Vec::new();
-        while let Some(piece) = self.next_piece_within(response, patience).await? {
+        while let Some(piece) =
+            timeout(patience, response.chunk()).await.map_err(|_| self.silent())?.map_err(|error| broken(&error))?
+        {
             if body.len() + piece.len() > bytes_max {
                 return Err(Failure::garbled());
             }
@@ -243,13 +261,7 @@ impl Client {
         true
     }
 
-    fn sign(
-        &self,
-        request: &Request,
-        body: Option<reqwest::Body>,
-        keys: &Keys,
-        learnt: &Learnt,
-    ) -> Option<reqwest::Request> {
+    fn sign(&self, request: &Request, keys: &Keys, learnt: &Learnt) -> Option<reqwest::Request> {
         let query = sign::encode_query(&request.query);
         let mut url = self.settings.bucket_url(&self.bucket, &learnt.region);
         if !request.key.is_empty() {
@@ -288,8 +300,7 @@ impl Client {
             headers.insert("content-length", request.payload.as_ref().map_or(0, |payload| payload.size).to_string());
         }
         let builder = self.http.request(request.method.clone(), url);
-        let builder = headers.into_iter().fold(builder, |builder, (name, value)| builder.header(name, value));
-        body.into_iter().fold(builder, reqwest::RequestBuilder::body).build().ok()
+        headers.into_iter().fold(builder, |builder, (name, value)| builder.header(name, value)).build().ok()
     }
 
     fn cannot_connect(&self, error: &reqwest::Error) -> Failure {

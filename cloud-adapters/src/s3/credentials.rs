@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::sync::Mutex;
 
@@ -16,7 +16,7 @@ const PROCESS_PATIENCE: Duration = Duration::from_secs(120);
 const PROCESS_OUTPUT_BYTES_MAX: u64 = 64 * 1024;
 const RENEWAL_MARGIN: SignedDuration = SignedDuration::from_secs(120);
 
-#[derive(Clone, PartialEq, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "PascalCase")]
 pub struct Keys {
     pub access_key_id: String,
@@ -35,7 +35,7 @@ impl Keys {
         Some(Keys::new(id, secret, profile.get("aws_session_token")))
     }
 
-    fn is_expiring(&self) -> bool {
+    pub fn is_expiring(&self) -> bool {
         let expiration = self.expiration.as_ref().and_then(|text| text.parse::<Timestamp>().ok());
         expiration.is_some_and(|at| at.duration_since(Timestamp::now()) < RENEWAL_MARGIN)
     }
@@ -72,6 +72,12 @@ impl Credentials {
             Some(keys) => Ok(keys.clone()),
             None => Ok(current.insert(Arc::new(self.fetch().await?)).clone()),
         }
+    }
+
+    /// For a borrower, whose refusals we never see. A profile names no expiry, so it is read again.
+    pub async fn latest(&self) -> Result<Arc<Keys>, String> {
+        self.current.lock().await.take_if(|_| matches!(self.source, KeySource::Profile(_)));
+        self.keys().await
     }
 
     /// Says whether there are now other keys than those that the store refused.

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes};
 use futures::stream::{self, StreamExt};
 use protocol::{Attributes, Fault, FaultKind, Revision};
-use reqwest::{Method, Response, StatusCode};
+use reqwest::{Method, StatusCode};
 
 use super::failure::Failure;
 use super::request::{self, Answer, Request, header};
 use super::{Store, metadata};
 use crate::Download;
+use crate::http::Incoming;
 
 /// How often in a row a download may break without having brought a byte.
 const FRUITLESS_BREAKS_MAX: u32 = 4;
@@ -22,7 +23,7 @@ struct Reader {
     revision: Revision,
     rest: Range<u64>,
     /// The open body, and the offset of its next byte.
-    body: Option<(Response, u64)>,
+    body: Option<(Incoming, u64)>,
 }
 
 pub async fn start(
@@ -74,7 +75,8 @@ impl Reader {
             Some((_, size)) => self.rest = crate::clamp(Some(self.rest.clone()), size),
             None => drop(self.measure().await?),
         }
-        self.body = Some((response, extent.map_or(0, |(offset, _)| offset)));
+        let incoming = Incoming::new(response, &self.store.client.settings.network.download);
+        self.body = Some((incoming, extent.map_or(0, |(offset, _)| offset)));
         Ok(metadata::attributes(&reply.headers))
     }
 
@@ -90,7 +92,7 @@ impl Reader {
         while !self.rest.is_empty() {
             let fault = match &mut self.body {
                 None => Fault::other("the store will not send the rest of the file"),
-                Some((response, offset)) => match self.store.client.next_piece(response).await {
+                Some((incoming, offset)) => match self.store.client.next_piece(incoming).await {
                     Ok(Some(mut piece)) => {
                         // A store that ignores ranges starts from the first byte.
                         let unwanted = (self.rest.start - *offset).min(piece.len() as u64);

@@ -11,13 +11,13 @@ mod failure;
 mod folders;
 mod guard;
 mod keys;
+mod lending;
 mod location;
 mod lookup;
 mod metadata;
 mod objects;
 mod probe;
 mod profile;
-mod progress;
 mod request;
 mod settings;
 mod sign;
@@ -30,10 +30,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use protocol::{Fault, FaultKind, IgnoreRules, IntentId, Item, Listing, Open, RelPath, Revision, Root, RootId, Scope};
-use tokio::sync::Semaphore;
 
 use crate::{Adapter, Change, Download, HintSink, Watch};
 use client::Client;
+pub(crate) use lending::LentBucket;
 pub use location::S3Location;
 use lookup::Found;
 use probe::Abilities;
@@ -50,8 +50,6 @@ struct Store {
     prefix: String,
     id: RootId,
     opened: Mutex<Option<Opened>>,
-    /// One permit for each KiB that uploads may hold in memory.
-    upload_budget: Semaphore,
 }
 
 #[derive(Clone)]
@@ -63,14 +61,24 @@ struct Opened {
 impl S3Bucket {
     /// Sends nothing until it is opened.
     pub fn new(location: S3Location, settings: S3Settings) -> Result<S3Bucket, String> {
+        let authorities = settings.read_authorities()?;
+        Self::trusting(location, settings, authorities)
+    }
+
+    /// Equal for buckets in the same place on the network.
+    pub fn site(&self) -> String {
+        let settings = &self.0.client.settings;
+        settings.site(&settings.region)
+    }
+
+    fn trusting(location: S3Location, settings: S3Settings, authorities: Option<Vec<u8>>) -> Result<S3Bucket, String> {
         location.check()?;
         let service = settings.service_name();
         Ok(S3Bucket(Arc::new(Store {
             id: RootId::from_parts(&[service.as_bytes(), location.bucket.as_bytes(), location.prefix.as_bytes()]),
             prefix: if location.prefix.is_empty() { String::new() } else { format!("{}/", location.prefix) },
-            client: Client::new(location.bucket, settings)?,
+            client: Client::new(location.bucket, settings, authorities)?,
             opened: Mutex::default(),
-            upload_budget: Semaphore::new(upload::BUDGET_KIB as usize),
         })))
     }
 }
@@ -140,7 +148,10 @@ impl Adapter for S3Bucket {
         });
         let capabilities = abilities.capabilities();
         *store.opened.lock() = Some(Opened { mode, abilities });
-        Ok(Root { id: store.id, capabilities })
+        // By now the store has corrected a region that was set wrongly.
+        let site = store.client.settings.site(&store.client.region());
+        let folder = RootId::from_parts(&[site.as_bytes(), store.client.bucket.as_bytes(), store.prefix.as_bytes()]);
+        Ok(Root { id: store.id, capabilities, folder: Some(folder) })
     }
 
     async fn list(&self, scope: &Scope, rules: &IgnoreRules) -> Result<Listing, Fault> {

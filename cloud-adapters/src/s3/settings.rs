@@ -9,6 +9,7 @@ use reqwest::Url;
 
 use super::credentials::{KeySource, Keys};
 use super::profile::{Profile, ProfileFiles};
+use crate::Network;
 
 const DEFAULT_REGION: &str = "us-east-1";
 
@@ -22,6 +23,7 @@ pub struct S3Settings {
     pub(super) virtual_host: Option<bool>,
     pub(super) ca_bundle: Option<PathBuf>,
     pub(super) patience: Duration,
+    pub(super) network: Network,
 }
 
 impl S3Settings {
@@ -81,7 +83,11 @@ impl S3Settings {
         S3Settings { patience, ..self }
     }
 
-    fn checked(endpoint: Option<&str>, region: &str, keys: KeySource) -> Result<S3Settings, String> {
+    pub fn with_network(self, network: Network) -> Self {
+        Self { network, ..self }
+    }
+
+    pub(super) fn checked(endpoint: Option<&str>, region: &str, keys: KeySource) -> Result<S3Settings, String> {
         if !is_region(region) {
             return Err(format!("{region:?} is not a region; set AWS_REGION to one such as {DEFAULT_REGION}"));
         }
@@ -92,6 +98,7 @@ impl S3Settings {
             virtual_host: None,
             ca_bundle: None,
             patience: Duration::from_secs(20),
+            network: Network::default(),
         })
     }
 
@@ -108,6 +115,25 @@ impl S3Settings {
             Some(host) if !host.ends_with(".amazonaws.com") && !host.ends_with(".amazonaws.com.cn") => host.into(),
             _ => "aws".into(),
         }
+    }
+
+    pub(super) fn site(&self, region: &str) -> String {
+        match &self.endpoint {
+            Some(endpoint) => format!("s3 {}", endpoint.as_str().trim_end_matches('/')),
+            None => format!("s3 aws {region}"),
+        }
+    }
+
+    /// The certificates of `ca_bundle`, where it applies.
+    pub(super) fn read_authorities(&self) -> Result<Option<Vec<u8>>, String> {
+        let Some(path) = self.ca_bundle.as_ref().filter(|_| !self.is_plain_http()) else { return Ok(None) };
+        let pem = std::fs::read(path).map_err(|error| format!("cannot read AWS_CA_BUNDLE {path:?}: {error}"))?;
+        crate::http::certificates(&pem).ok_or(format!("AWS_CA_BUNDLE {path:?} holds no certificate"))?;
+        Ok(Some(pem))
+    }
+
+    pub(super) fn is_plain_http(&self) -> bool {
+        self.endpoint.as_ref().is_some_and(|endpoint| endpoint.scheme() == "http")
     }
 
     /// The bucket's own address, with no slash at its end.

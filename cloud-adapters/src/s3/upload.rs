@@ -5,7 +5,7 @@ use futures::stream::{self, StreamExt, TryStreamExt};
 use md5::{Digest, Md5};
 use protocol::{Content, Fault, Revision};
 use reqwest::Method;
-use tokio::sync::SemaphorePermit;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Store;
 use super::failure::Failure;
@@ -19,7 +19,7 @@ const PART_BYTES_MIN: u64 = 8 * MIB;
 const PART_BYTES_MAX: u64 = 64 * MIB;
 const PARTS_MAX: u64 = 10_000;
 const PARTS_AT_ONCE: usize = 4;
-/// What all the uploads to one bucket may hold together. A single larger part goes alone.
+/// What all the uploads of one batch may hold together. A single larger part goes alone.
 pub const BUDGET_KIB: u32 = 32 * 1024;
 pub const FILE_BYTES_MAX: u64 = PART_BYTES_MAX * PARTS_MAX;
 /// The most that every known store takes in one put or one copy.
@@ -32,6 +32,8 @@ pub struct Upload<'a> {
     pub content: Content,
     pub body: &'a Body,
     pub metadata: Vec<Header>,
+    /// One permit for each KiB that may be held in memory.
+    pub budget: &'a Semaphore,
 }
 
 /// Cuts a body into parts, and fails at its end if it was not what was promised.
@@ -54,7 +56,7 @@ impl<'a> Cutter<'a> {
     /// The permit stands for the part's memory.
     async fn cut(&mut self, bytes_max: u64) -> Result<(Bytes, SemaphorePermit<'a>), Fault> {
         let length = self.bytes_left().min(bytes_max) as usize;
-        let budget = self.upload.guard.store.upload_budget.acquire_many((length as u32 / 1024).min(BUDGET_KIB));
+        let budget = self.upload.budget.acquire_many((length as u32 / 1024).min(BUDGET_KIB));
         let permit = budget.await.map_err(|error| Fault::other(error.to_string()))?;
         let mut part = BytesMut::with_capacity(length);
         while part.len() < length {

@@ -79,7 +79,7 @@ impl Rig {
             endpoint: Some(self.emulator.setting().origin.clone()),
             ca_file: Some(self.ca_file()),
             options: options.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
-            relist: None,
+            ..RemoteSettings::default()
         };
         let kind = self.emulator.kind.name;
         Account::new(kind, profile_named(kind).unwrap(), settings, Some(self.folder.path().join("tokens.json")))

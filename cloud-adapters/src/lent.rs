@@ -1,0 +1,45 @@
+//! Access to one replica, lent to a process that has no settings of its own.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use protocol::{Fault, FaultKind};
+use serde::{Deserialize, Serialize};
+
+use crate::cloud::{LentFolder, Notes};
+use crate::s3::LentBucket;
+use crate::{Adapter, Network};
+
+/// All that is needed to reach one bucket or cloud folder. It may hold S3 keys, so it has no `Debug`. It never holds a
+/// cloud's tokens or client secret.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Lent(pub(crate) Access);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Access {
+    Bucket(LentBucket),
+    Folder(LentFolder),
+}
+
+/// The way to [`crate::cloud::Account::lend_token`] in the process that lent the access.
+#[async_trait]
+pub trait TokenLender: Send + Sync {
+    /// An access token other than the one that the cloud has just `refused`.
+    async fn token(&self, refused: Option<String>) -> Result<String, Fault>;
+}
+
+impl Lent {
+    /// Sends nothing until it is opened. A bucket uses neither `lender` nor `notes`.
+    pub fn adapter(
+        &self,
+        lender: Arc<dyn TokenLender>,
+        notes: Notes,
+        network: Network,
+    ) -> Result<Arc<dyn Adapter>, Fault> {
+        let adapter = match &self.0 {
+            Access::Bucket(bucket) => bucket.adapter(network),
+            Access::Folder(folder) => folder.adapter(lender, notes, network),
+        };
+        adapter.map_err(|cause| Fault::new(FaultKind::Misconfigured, format!("the lent access is unusable: {cause}")))
+    }
+}
