@@ -10,6 +10,8 @@ mod memory;
 mod mock;
 mod s3_faults;
 mod s3_keys;
+mod s3_lending;
 mod s3_stores;
 mod seaweedfs;
+mod streaming;
 mod support;

@@ -67,3 +67,10 @@ fn an_impossible_step_changes_nothing() {
     ];
     assert_eq!((steps, replica.snapshot()), ([false; 9], before));
 }
+
+#[tokio::test]
+async fn it_is_in_no_shared_folder_unless_it_is_put_in_one() {
+    let (replica, folder) = (MemoryReplica::new(DISK_LIKE), protocol::RootId([9; 16]));
+    assert_eq!(replica.open(Open::Join).await.unwrap().folder, None);
+    assert_eq!(replica.in_folder(folder).open(Open::Join).await.unwrap().folder, Some(folder));
+}
