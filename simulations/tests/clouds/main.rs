@@ -7,6 +7,7 @@ mod dropbox_adapter;
 mod dropbox_clients;
 mod gdrive_adapter;
 mod gdrive_clients;
+mod mesh;
 mod onedrive_adapter;
 mod onedrive_clients;
 mod rig;
