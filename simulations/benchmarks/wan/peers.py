@@ -25,9 +25,9 @@ LEAN = (
 DEFAULTS: Tuning = {"near": "", "far": ""}
 # One stream fills the link, even with loss. Several streams, or parts, only add round trips.
 TUNED_FOR_LARGE: Tuning = {"near": LEAN, "far": LEAN}
-# Beyond about 40 files at once the link's queue overflows, and repairing that costs more than was gained.
+# From about 40 files at once the link's queue overflows, and repairing that costs more than was gained.
 TUNED_FOR_SMALL: Tuning = {
-    "near": f"{LEAN} --transfers 40 --checkers 40",
+    "near": f"{LEAN} --transfers 34 --checkers 34",
     "far": f"{LEAN} --transfers 34 --checkers 100 --no-traverse --s3-no-head-object",
 }
 
