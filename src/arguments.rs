@@ -5,11 +5,17 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use protocol::Timestamp;
 
+use crate::Failure;
+use crate::commands::administer::{ProxiesArgs, SharesArgs};
 use crate::commands::check::CheckArgs;
 use crate::commands::emulate::EmulateArgs;
 use crate::commands::login::LoginArgs;
 use crate::commands::merge::MergeArgs;
-use crate::units::parse_time;
+use crate::commands::proxy::ProxyArgs;
+use crate::commands::server::ServerArgs;
+use crate::location::resolve;
+use crate::state::{self, StateFolder};
+use crate::units::{parse_rate, parse_time};
 
 /// Keeps one shared folder in step across clouds and disks, and merges what people change at the same time.
 #[derive(Parser)]
@@ -26,6 +32,14 @@ pub enum Command {
     Sync(SyncArgs),
     #[command(flatten)]
     Share(ShareCommand),
+    /// Run shares for a team, through proxies near each cloud
+    Server(ServerArgs),
+    /// Move and merge bytes for a server, on a machine near a cloud
+    Proxy(ProxyArgs),
+    /// List the running server's proxies and links; let one join, drain it or revoke it
+    Proxies(ProxiesArgs),
+    /// List the running server's shares; add or remove one
+    Shares(SharesArgs),
     /// Merge versions of one file, without any share
     Merge(MergeArgs),
     /// Sign in to a cloud, or take a remote from rclone's settings
@@ -51,6 +65,9 @@ pub struct SyncArgs {
     /// Give each replica its own proxy, linked to the others by QUIC
     #[arg(long)]
     pub mesh: bool,
+    /// The most that may be read from replicas, and written to them, such as 2MB or 20Mbit a second
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    pub bwlimit: Option<u64>,
     /// Print each change as it is made
     #[arg(short, long)]
     pub verbose: bool,
@@ -74,20 +91,45 @@ pub struct Common {
     pub json: bool,
 }
 
-/// These work whether or not `sync` is running.
+#[derive(Args)]
+pub struct ShareOptions {
+    #[command(flatten)]
+    pub common: Common,
+    /// A share of the running server. --state is then the server's
+    #[arg(long, value_name = "NAME")]
+    pub share: Option<String>,
+}
+
+#[derive(Args)]
+pub struct ServerState {
+    /// The folder for the server's state [default: one under the user's data folder]
+    #[arg(long, value_name = "DIR", env = "CLOUDWEAVE_STATE", global = true)]
+    state: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl ServerState {
+    pub fn folder(&self) -> Result<StateFolder, Failure> {
+        self.state.as_deref().map_or_else(|| state::usual("server"), |given| resolve(given).map(StateFolder))
+    }
+}
+
+/// These work whether or not `sync` is running, and on the shares of a running server.
 #[derive(Subcommand)]
 pub enum ShareCommand {
     /// Show how each replica stands, and what needs a person
     Status {
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
     /// Stop syncing one replica, or all, until `resume`
     Pause {
         /// Its name as `status` shows it, or its folder or address
         replica: Option<String>,
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
     /// Go on after `pause`, a missing or replaced root, or a mass delete
     Resume {
@@ -100,7 +142,17 @@ pub enum ShareCommand {
         #[arg(long)]
         undo_deletes: bool,
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
+    },
+    /// Tell the running sync or server that a replica has changed, so that no poll is waited for
+    Notify {
+        /// Its name as `status` shows it, or its folder or address [default: all]
+        replica: Option<String>,
+        /// Paths from the share's top [default: everything]
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        options: ShareOptions,
     },
     /// List the changes to a file, a folder or the whole share, newest first
     History {
@@ -110,7 +162,7 @@ pub enum ShareCommand {
         #[arg(short = 'n', long, default_value_t = 100)]
         limit: usize,
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
     /// Show how two versions of a text file differ
     Diff {
@@ -121,7 +173,7 @@ pub enum ShareCommand {
         /// A version from `history` [default: the present one]
         new: Option<String>,
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
     /// Bring back an earlier version, something deleted, or a folder or the whole share as it was
     Restore {
@@ -135,12 +187,12 @@ pub enum ShareCommand {
         #[arg(long, value_name = "TIME", value_parser = parse_time)]
         at: Option<Timestamp>,
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
     /// List the conflicts that wait for a person
     Conflicts {
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
     /// Settle a file's conflict. What is not kept stays in history
     Resolve {
@@ -150,6 +202,6 @@ pub enum ShareCommand {
         #[arg(long, value_name = "SIDE")]
         keep: String,
         #[command(flatten)]
-        common: Common,
+        options: ShareOptions,
     },
 }

@@ -6,19 +6,21 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use control_server::Settings;
+use control_server::{FleetSettings, Settings};
 use etcetera::BaseStrategy;
 use merge_engine::tree::Policy;
+use protocol::flow::Limits;
 use protocol::{PathPattern, decode_settings_text};
+use proxy::Gauges;
 use serde::Deserialize;
 
 use crate::Failure;
 use crate::location::resolve;
 use crate::remotes::{RemoteTable, Remotes};
-use crate::units::{parse_duration, parse_size};
+use crate::units::{parse_duration, parse_rate, parse_size};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
-const CACHE_BYTES: u64 = 2 << 30;
+pub const CACHE_BYTES: u64 = 2 << 30;
 const POLL_MIN: Duration = Duration::from_millis(100);
 
 /// A setting that is written as text and checked as it is read, so that a mistake is reported with its line.
@@ -41,6 +43,15 @@ macro_rules! text_setting {
 
 text_setting!(Span(Duration), parse_duration);
 text_setting!(Size(u64), parse_size);
+text_setting!(Rate(u64), parse_rate);
+text_setting!(Patience(Duration), |text| match parse_duration(text)? {
+    span if (Duration::from_secs(1)..=Duration::from_hours(24)).contains(&span) => Ok(span),
+    _ => Err(format!("`{text}` is not between 1s and 1d")),
+});
+text_setting!(Lifetime(Duration), |text| match parse_duration(text)? {
+    span if (Duration::from_secs(5)..=Duration::from_hours(24 * 3650)).contains(&span) => Ok(span),
+    _ => Err(format!("`{text}` is not between 5s and 10y")),
+});
 text_setting!(Pattern(PathPattern), PathPattern::new);
 text_setting!(SpanOrOff(Duration), |text| match text.trim().eq_ignore_ascii_case("off") {
     true => Ok(Duration::ZERO),
@@ -59,6 +70,7 @@ pub struct Config {
     sync: SyncTable,
     history: HistoryTable,
     merge: MergeTable,
+    server: ServerTable,
     #[serde(rename = "remotes")]
     remote_tables: BTreeMap<String, RemoteTable>,
     #[serde(skip)]
@@ -70,6 +82,23 @@ pub struct Config {
 struct SyncTable {
     poll: Option<Span>,
     cache_size: Option<Size>,
+    bwlimit: Option<Rate>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ServerTable {
+    proxy_timeout: Option<Patience>,
+    certificate_lifetime: Option<Lifetime>,
+    standby_patience: Option<Patience>,
+    start_proxy: Option<String>,
+    stop_proxy: Option<String>,
+}
+
+/// Shell commands.
+pub struct Hooks {
+    pub start: Option<String>,
+    pub stop: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -136,7 +165,33 @@ impl Config {
             format!("line {}: {}", before.matches('\n').count() + 1, error.message())
         })?;
         config.remotes = Remotes::new(file.into(), std::mem::take(&mut config.remote_tables));
-        Ok(config)
+        Ok(config.limited_to(None))
+    }
+
+    pub fn rate_max(&self) -> Option<u64> {
+        self.sync.bwlimit.as_ref().map(|rate| rate.0)
+    }
+
+    /// A limit from the command line goes before the file's.
+    pub fn limited_to(mut self, given: Option<u64>) -> Self {
+        self.remotes.gauges = Gauges::new(Limits::each_way(given.or(self.rate_max()))).into();
+        self
+    }
+
+    pub fn fleet(&self) -> FleetSettings {
+        let (server, usual) = (&self.server, FleetSettings::default());
+        FleetSettings {
+            patience: server.proxy_timeout.as_ref().map_or(usual.patience, |span| span.0),
+            certificate_lifetime: server
+                .certificate_lifetime
+                .as_ref()
+                .map_or(usual.certificate_lifetime, |span| span.0),
+            standby_patience: server.standby_patience.as_ref().map_or(usual.standby_patience, |span| span.0),
+        }
+    }
+
+    pub fn hooks(&self) -> Hooks {
+        Hooks { start: self.server.start_proxy.clone(), stop: self.server.stop_proxy.clone() }
     }
 
     pub fn cache_bytes(&self) -> u64 {
@@ -169,7 +224,7 @@ mod tests {
         for bytes in [text.as_bytes().to_vec(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
             let file = tempfile::NamedTempFile::new().unwrap();
             std::fs::write(&file, bytes).unwrap();
-            let settings = Config::load(Some(file.path())).unwrap().applied_to(Settings::new(Mode::Once, Vec::new()));
+            let settings = Config::load(Some(file.path())).unwrap().applied_to(Settings::new(Mode::Once));
             assert_eq!((settings.stale_window, settings.policies[0].1), (Duration::ZERO, Policy::Branch));
         }
     }

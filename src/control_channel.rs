@@ -1,20 +1,19 @@
-//! How commands reach a running `sync`: one JSON request and one reply over a socket in the state folder, which only
+//! How commands reach a running `sync` or server: one JSON request and one reply over a socket in the state folder, which only
 //! its owner can enter. The channel is private to one version of the program.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use control_server::Engine;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinHandle;
 
 use crate::Failure;
-use crate::requests::{Reply, Request};
 use crate::state::StateFolder;
 
 const SOCKET: &str = "control.sock";
@@ -45,7 +44,15 @@ impl Drop for Listening {
 }
 
 /// The caller holds the state folder's lock, so a socket that is already there is a dead process's.
-pub fn listen(folder: &StateFolder, engine: Arc<Engine>) -> std::io::Result<Listening> {
+pub fn listen<Q, A, F>(
+    folder: &StateFolder,
+    answer: impl Fn(Q) -> F + Clone + Send + 'static,
+) -> std::io::Result<Listening>
+where
+    Q: DeserializeOwned + Send + 'static,
+    A: Serialize + Send + 'static,
+    F: Future<Output = Result<A, Failure>> + Send + 'static,
+{
     let socket = folder.0.join(SOCKET);
     let _ = std::fs::remove_file(&socket);
     let (address, _folder) = address(folder)?;
@@ -54,7 +61,7 @@ pub fn listen(folder: &StateFolder, engine: Arc<Engine>) -> std::io::Result<List
     let task = tokio::spawn(async move {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(answer(stream, engine.clone()))),
+                Ok((stream, _)) => drop(tokio::spawn(serve(stream, answer.clone()))),
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
@@ -62,19 +69,23 @@ pub fn listen(folder: &StateFolder, engine: Arc<Engine>) -> std::io::Result<List
     Ok(Listening { task, socket })
 }
 
-async fn answer(mut stream: UnixStream, engine: Arc<Engine>) -> std::io::Result<()> {
+async fn serve<Q: DeserializeOwned, A: Serialize, F: Future<Output = Result<A, Failure>>>(
+    mut stream: UnixStream,
+    answer: impl Fn(Q) -> F,
+) -> std::io::Result<()> {
     let mut request = Vec::new();
     (&mut stream).take(REQUEST_BYTES_MAX).read_to_end(&mut request).await?;
-    let reply: Result<Reply, Failure> = match serde_json::from_slice::<Request>(&request) {
-        Ok(request) => request.put_to(&engine).await.map_err(|error| error.to_string()),
-        Err(_) => Err("the running sync is another version of Cloudweave; restart it".into()),
+    let reply = match serde_json::from_slice(&request) {
+        Ok(request) => answer(request).await,
+        Err(_) => Err("the running process is another version of Cloudweave; restart it".into()),
     };
-    stream.write_all(&serde_json::to_vec(&reply)?).await
+    let reply = serde_json::to_vec(&reply)?;
+    stream.write_all(&reply).await
 }
 
 pub struct Connection(UnixStream);
 
-/// `None` if no sync is running on this state.
+/// `None` if nothing is running on this state.
 pub async fn connect(folder: &StateFolder) -> Option<Connection> {
     let (address, _folder) = address(folder).ok()?;
     UnixStream::connect(address).await.ok().map(Connection)
@@ -85,15 +96,17 @@ impl Connection {
         self.0.peer_cred().ok()?.pid()
     }
 
-    pub async fn ask(mut self, request: &Request) -> Result<Reply, Failure> {
+    pub async fn ask<A: DeserializeOwned>(mut self, request: &impl Serialize) -> Result<A, Failure> {
         let exchange = async {
             self.0.write_all(&serde_json::to_vec(request)?).await?;
             self.0.shutdown().await?;
             let mut reply = Vec::new();
             self.0.read_to_end(&mut reply).await?;
-            Ok::<_, std::io::Error>(serde_json::from_slice::<Result<Reply, Failure>>(&reply)?)
+            Ok::<_, std::io::Error>(serde_json::from_slice::<Result<A, Failure>>(&reply)?)
         };
-        exchange.await.map_err(|error| format!("the running sync stopped before it answered ({error}); try again"))?
+        exchange
+            .await
+            .map_err(|error| format!("the running process stopped before it answered ({error}); try again"))?
     }
 }
 

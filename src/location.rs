@@ -2,17 +2,14 @@
 
 use std::fmt;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
 
-use cloud_adapters::Adapter;
-use cloud_adapters::cloud::Notes;
-use cloud_adapters::local::LocalDisk;
-use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
-use protocol::{Name, RelPath, ReplicaId};
+use cloud_adapters::s3::S3Location;
+use protocol::{MARKER_FOLDER, Name, RelPath};
 use serde::{Deserialize, Serialize};
 
 use crate::Failure;
-use crate::remotes::{Remotes, S3, is_remote_name};
+use crate::remotes::is_remote_name;
+use crate::state::Manifest;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -27,6 +24,11 @@ pub enum Location {
     Remote {
         remote: String,
         path: RelPath,
+    },
+    /// A folder on the machine of one of a server's proxies.
+    FolderAt {
+        proxy: String,
+        path: PathBuf,
     },
 }
 
@@ -52,6 +54,17 @@ impl Location {
         if text.get(..5).is_some_and(|scheme| scheme.eq_ignore_ascii_case("s3://")) {
             let S3Location { bucket, prefix } = S3Location::parse(&format!("s3://{}", &text[5..]))?;
             return Ok(Location::S3 { bucket, prefix });
+        }
+        if let Some(rest) = text.get(..8).filter(|scheme| scheme.eq_ignore_ascii_case("proxy://")).map(|_| &text[8..]) {
+            let (proxy, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+            let path: PathBuf = Path::new(path).components().collect();
+            if proxy.is_empty()
+                || path.file_name().is_none()
+                || path.components().any(|step| step == Component::ParentDir)
+            {
+                return Err(format!("{text}: write a proxy's folder as proxy://NAME/its/whole/path"));
+            }
+            return Ok(Location::FolderAt { proxy: proxy.into(), path });
         }
         if let Some((remote, path)) = text.split_once(':').filter(|(remote, _)| !remote.contains('/')) {
             if !is_remote_name(remote) || path.starts_with("//") {
@@ -81,6 +94,7 @@ impl Location {
     pub fn child(&self, name: &Name) -> Location {
         match self.clone() {
             Location::Folder(path) => Location::Folder(path.join(name.as_str())),
+            Location::FolderAt { proxy, path } => Location::FolderAt { proxy, path: path.join(name.as_str()) },
             Location::S3 { bucket, prefix } => {
                 Location::S3 { bucket, prefix: format!("{prefix}/{name}").trim_start_matches('/').into() }
             }
@@ -91,6 +105,9 @@ impl Location {
     pub fn contains(&self, other: &Location) -> bool {
         match (self, other) {
             (Location::Folder(outer), Location::Folder(inner)) => inner.starts_with(outer),
+            (Location::FolderAt { proxy, path }, Location::FolderAt { proxy: other_proxy, path: inner }) => {
+                proxy == other_proxy && inner.starts_with(path)
+            }
             (Location::S3 { bucket, prefix }, Location::S3 { bucket: other_bucket, prefix: inner }) => {
                 bucket == other_bucket && (prefix.is_empty() || format!("{inner}/").starts_with(&format!("{prefix}/")))
             }
@@ -107,6 +124,9 @@ impl Location {
     pub fn names(&self) -> impl Iterator<Item = String> {
         let steps: Vec<String> = match self {
             Location::Folder(path) => path.iter().skip(1).map(|step| step.to_string_lossy().into()).collect(),
+            Location::FolderAt { proxy, path } => {
+                vec![proxy.clone(), path.file_name().unwrap_or_default().to_string_lossy().into()]
+            }
             Location::S3 { bucket, prefix } => {
                 [bucket, prefix.rsplit('/').next().unwrap_or("")].map(String::from).into()
             }
@@ -122,23 +142,12 @@ impl Location {
         std::iter::once(plain.clone()).chain(longer).chain((2..).map(move |number| format!("{plain}-{number}")))
     }
 
-    /// A first guess at its speed, in bytes a second.
-    pub fn nominal_rate(&self) -> f64 {
-        if self.folder().is_some() { 2e8 } else { 1e7 }
-    }
-
-    pub fn adapter(&self, id: ReplicaId, remotes: &Remotes, notes: Notes) -> Result<Arc<dyn Adapter>, Failure> {
-        let bucket = |address: String, settings: Result<S3Settings, String>| {
-            let bucket = S3Location::parse(&address).and_then(|location| S3Bucket::new(location, settings?));
-            Ok(Arc::new(bucket.map_err(|cause| format!("{self}: {cause}"))?) as Arc<dyn Adapter>)
-        };
+    pub fn check_is_not_at_proxy(&self) -> Result<(), Failure> {
         match self {
-            Location::Folder(path) => Ok(Arc::new(LocalDisk::new(path.clone(), id))),
-            Location::S3 { .. } => bucket(self.to_string(), S3Settings::from_environment()),
-            Location::Remote { remote, path } if remotes.table(remote)?.kind == S3 => {
-                bucket(format!("s3://{path}"), remotes.s3_settings(remote))
+            Location::FolderAt { .. } => {
+                Err(format!("{self}: a folder at a proxy needs a server; see `cloudweave shares add`"))
             }
-            Location::Remote { remote, path } => Ok(remotes.account(remote)?.folder(&format!("/{path}"), notes)),
+            _ => Ok(()),
         }
     }
 }
@@ -147,6 +156,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Location::Folder(path) => path.display().fmt(f),
+            Location::FolderAt { proxy, path } => write!(f, "proxy://{proxy}{}", path.display()),
             Location::S3 { bucket, prefix } if prefix.is_empty() => write!(f, "s3://{bucket}"),
             Location::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
             Location::Remote { remote, path } => write!(f, "{remote}:/{path}"),
@@ -170,6 +180,43 @@ pub fn refuse_overlaps(locations: &[Location]) -> Result<(), Failure> {
     Ok(())
 }
 
+pub fn check_apart_from_state(folder: &Path, locations: &[Location]) -> Result<(), Failure> {
+    for root in locations.iter().filter_map(Location::folder) {
+        if folder.starts_with(root) && !folder.starts_with(root.join(MARKER_FOLDER)) {
+            return Err(format!(
+                "the state folder {} is inside the replica {}; give --state with a folder outside it",
+                folder.display(),
+                root.display()
+            ));
+        }
+        if ["content", "proxy"].iter().any(|inner| root.starts_with(folder.join(inner))) {
+            return Err(format!("the replica {} is among the stored content; choose another --state", root.display()));
+        }
+    }
+    Ok(())
+}
+
+/// A replica that is new to the share and cannot be one is more likely a slip of the hand than something to wait for.
+pub fn check_newcomers(locations: &[Location], known: Option<&Manifest>) -> Result<(), Failure> {
+    let newcomers = || locations.iter().filter(|location| known.is_none_or(|manifest| !manifest.knows(location)));
+    for path in newcomers().filter_map(Location::folder) {
+        if path.exists() && !path.is_dir() {
+            return Err(format!("{} is not a folder", path.display()));
+        }
+        if let Some(above) = path.parent().filter(|above| !above.is_dir()) {
+            return Err(format!(
+                "{}: there is no folder {}; check the path, or make it first",
+                path.display(),
+                above.display()
+            ));
+        }
+    }
+    if known.is_none() && locations.iter().all(|location| location.folder().is_some_and(|path| !path.exists())) {
+        return Err(format!("none of the folders exists, not even {}; check the paths", locations[0]));
+    }
+    Ok(())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -183,6 +230,8 @@ mod tests {
             ("s3://bucket/a", "s3://other/a", false),
             ("/no/such/a", "/no/such/b/../a/c", true),
             ("/no/such/a", "/no/such/ab", false),
+            ("proxy://far/srv/a/", "PROXY://far/srv//a/b", true),
+            ("proxy://far/srv/a", "proxy://near/srv/a", false),
             ("box:", "box:/a", true),
             ("box:/Paper/", "box:paper/a", true),
             ("box:/a", "other:/a", false),

@@ -8,8 +8,10 @@ mod interrupts;
 mod location;
 mod output;
 mod rclone_conf;
+mod reach;
 mod remotes;
 mod requests;
+mod server;
 mod service;
 mod state;
 mod units;
@@ -30,6 +32,10 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Merge(arguments) => commands::merge::run(&arguments),
         Command::Sync(arguments) => with_runtime(commands::sync::run(arguments)),
+        Command::Server(arguments) => with_runtime(commands::server::run(arguments)),
+        Command::Proxy(arguments) => with_runtime(commands::proxy::run(arguments)),
+        Command::Proxies(arguments) => with_runtime(commands::administer::proxies(arguments)),
+        Command::Shares(arguments) => with_runtime(commands::administer::shares(arguments)),
         Command::Login(arguments) => with_runtime(commands::login::run(arguments)),
         Command::Check(arguments) => with_runtime(commands::check::run(arguments)),
         Command::Emulate(arguments) => with_runtime(commands::emulate::run(arguments)),

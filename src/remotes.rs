@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use cloud_adapters::Network;
 use cloud_adapters::cloud::{Account, CLOUDS, RemoteSettings, profile_named};
 use cloud_adapters::s3::S3Settings;
+use protocol::SiteId;
+use proxy::Gauges;
 use serde::{Deserialize, Serialize};
 
 use crate::Failure;
@@ -36,6 +39,8 @@ pub struct Remotes {
     /// The settings file, whether or not it exists.
     pub file: PathBuf,
     pub tables: BTreeMap<String, RemoteTable>,
+    /// Limits and times the transfers that this process makes itself.
+    pub gauges: Arc<Gauges>,
     /// Replicas in one account share its tokens and its pace.
     accounts: Mutex<BTreeMap<String, Arc<Account>>>,
 }
@@ -51,7 +56,11 @@ pub fn known_kinds() -> String {
 impl Remotes {
     pub fn new(file: PathBuf, mut tables: BTreeMap<String, RemoteTable>) -> Self {
         tables.values_mut().for_each(|table| table.kind = table.kind.trim().to_ascii_lowercase());
-        Self { file, tables, accounts: Mutex::default() }
+        Self { file, tables, ..Self::default() }
+    }
+
+    pub fn network(&self, site: SiteId) -> Network {
+        self.gauges.network(site)
     }
 
     fn mistake(&self, name: &str, cause: impl std::fmt::Display) -> Failure {
@@ -91,7 +100,7 @@ impl Remotes {
                 .transpose()
                 .map_err(|cause| self.mistake(name, cause))?,
             options,
-            network: Default::default(),
+            network: self.network(SiteId::named(name)),
         };
         let tokens = self.beside_file("tokens").join(format!("{name}.json"));
         let account = Account::new(name, profile, settings, Some(tokens)).map_err(|cause| self.mistake(name, cause))?;

@@ -1,4 +1,4 @@
-//! What a command can ask of a share, in a form that can be sent to a running `sync`.
+//! What a command can ask of a share, in a form that can be sent to a running `sync` or server.
 
 use control_server::{CommandError, Deletes, Engine, HistoryRow, Keep, RestorePoint, Restored, Sides, Status};
 use protocol::RelPath;
@@ -9,6 +9,7 @@ pub enum Request {
     Status,
     Pause { replica: Option<String> },
     Resume { replica: Option<String>, deletes: Option<Deletes> },
+    Notify { replica: Option<String>, paths: Vec<RelPath> },
     History { path: RelPath, limit: usize },
     Diff { path: RelPath, old: Option<String>, new: Option<String> },
     Restore { path: RelPath, point: RestorePoint },
@@ -38,6 +39,14 @@ impl Request {
                 engine.pause(replica.as_deref()).await?.iter().map(|name| format!("{name}: paused")).collect(),
             ),
             Request::Resume { replica, deletes } => Reply::Done(engine.resume(replica.as_deref(), deletes).await?),
+            Request::Notify { replica, paths } => Reply::Done(
+                engine
+                    .notify(replica.as_deref(), &paths)
+                    .await?
+                    .iter()
+                    .map(|name| format!("{name}: being looked at"))
+                    .collect(),
+            ),
             Request::History { path, limit } => Reply::History(engine.history(&path, limit).await?),
             Request::Diff { path, old, new } => {
                 let sides = engine.diff(&path, old.as_deref(), new.as_deref()).await?;

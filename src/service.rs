@@ -1,30 +1,52 @@
-//! The control server and its proxies in one process.
+//! The control server and its proxies in one process, for `sync`.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use cloud_adapters::Adapter;
 use cloud_adapters::cloud::Notes;
 use control_server::{
-    Engine, Event, Member, MemoryStore, Mode, Proxies, Rehearsal, Settings, Share, SqlStore, Store, StoreError,
-    SystemClock,
+    Clock, Engine, Event, MemoryStore, Mode, Placement, Proxies, Rehearsal, Settings, Share, SqlStore, Store,
+    StoreError, SystemClock,
 };
-use protocol::link::{Authority, Endpoint};
+use protocol::flow::Limits;
+use protocol::link::{Authority, Directory, Endpoint, Heartbeat, Mesh, Neighbour, Peer, Peers, TicketKey};
 use protocol::message::{Order, Report};
-use protocol::{Fault, ProxyId, ReplicaId};
-use proxy::{Folder, Proxy};
+use protocol::{Fault, ProxyId, ReplicaId, SessionId, SiteId};
+use proxy::{Folder, Gauges, Proxy, Surroundings};
 use tokio::sync::mpsc::Sender;
+use tokio::sync::watch;
 use tokio::task::JoinHandle;
+use topology::{Duty, Map};
 
 use crate::Failure;
 use crate::config::Config;
 use crate::state::{Manifest, StateFolder, random_bytes};
 
-struct Local(BTreeMap<ProxyId, Arc<Proxy>>);
+/// How long a stop waits for the work under way. What takes longer is abandoned, which loses nothing.
+pub const STOP_GRACE: Duration = Duration::from_secs(3);
+const MEASURING_INTERVAL: Duration = Duration::from_secs(2);
+
+struct Local {
+    proxies: BTreeMap<ProxyId, Arc<Proxy>>,
+    meshes: BTreeMap<ProxyId, Arc<Mesh>>,
+    key: TicketKey,
+}
 
 impl Proxies for Local {
-    fn send(&self, order: Order, reports: Sender<Report>) {
-        self.0[&order.proxy].start(order, reports);
+    fn send(&self, mut order: Order, reports: Sender<Report>) {
+        order.issue_tickets(|_| Some(self.key));
+        self.proxies[&order.proxy].start(order, reports);
+    }
+}
+
+struct Alone;
+
+impl Peers for Alone {
+    fn link_to(&self, _: ProxyId) -> Result<Arc<dyn Peer>, Fault> {
+        Err(Fault::other("there is no other proxy"))
     }
 }
 
@@ -32,33 +54,58 @@ pub struct Service {
     pub engine: Arc<Engine>,
     folder: StateFolder,
     driver: JoinHandle<StoreError>,
-    proxies: Arc<Local>,
-    endpoints: Vec<Endpoint>,
+    measuring: JoinHandle<()>,
+    local: Arc<Local>,
 }
 
-/// Each proxy goes by a replica's id, and the first replica's serves all when there is no mesh. Proxies that hold
+/// Each proxy goes by a replica's id and name, and the first replica's serves all when there is no mesh. Proxies that hold
 /// content from a run of the other kind are started too, so that no merge base is out of reach.
-fn assign_proxies(folder: &StateFolder, manifest: &Manifest) -> (Vec<ProxyId>, BTreeMap<ReplicaId, ProxyId>) {
+fn assign_proxies(
+    folder: &StateFolder,
+    manifest: &Manifest,
+) -> (BTreeMap<ProxyId, String>, BTreeMap<ReplicaId, ProxyId>) {
     let all: Vec<ProxyId> = manifest.replicas.iter().map(|replica| ProxyId(replica.id().0)).collect();
     let serving: BTreeMap<ReplicaId, ProxyId> =
         manifest.active().map(|r| (r.id(), if manifest.mesh { ProxyId(r.id().0) } else { all[0] })).collect();
     let needed =
         |id: &ProxyId| serving.values().any(|serves| serves == id) || folder.content().join(id.to_string()).exists();
-    (all.iter().copied().filter(needed).collect(), serving)
+    let named = all.iter().copied().zip(manifest.replicas.iter().map(|replica| replica.name.clone()));
+    (named.filter(|(id, _)| needed(id)).collect(), serving)
 }
 
 /// Links every proxy to every other over loopback, under an authority that lasts only as long as this process.
-fn link_by_quic(proxies: &BTreeMap<ProxyId, Arc<Proxy>>) -> Result<Vec<Endpoint>, Fault> {
-    let authority = Authority::generate()?;
-    let bind = |id: &ProxyId| Endpoint::bind((Ipv4Addr::LOCALHOST, 0).into(), &authority.issue(*id)?);
-    let endpoints = proxies.keys().map(bind).collect::<Result<Vec<_>, _>>()?;
-    for ((id, proxy), endpoint) in proxies.iter().zip(&endpoints) {
-        endpoint.serve(proxy.clone());
-        for (other, far_end) in proxies.keys().zip(&endpoints).filter(|(other, _)| *other != id) {
-            proxy.add_peer(*other, endpoint.link_to(*other, far_end.address()?));
-        }
+fn link_by_quic(names: &BTreeMap<ProxyId, String>, key: TicketKey) -> Result<BTreeMap<ProxyId, Arc<Mesh>>, Fault> {
+    let (authority, mut meshes, mut everyone) = (Authority::generate()?, BTreeMap::new(), Vec::new());
+    for (&id, name) in names {
+        let endpoint = Endpoint::for_proxy((Ipv4Addr::LOCALHOST, 0).into(), None)?;
+        endpoint.set_identity(authority.issue(id)?)?;
+        everyone.push(Neighbour { id, name: name.clone(), address: endpoint.address()?, via: None });
+        meshes.insert(id, Mesh::start(endpoint.into(), Limits::default(), false));
     }
-    Ok(endpoints)
+    for (id, mesh) in &meshes {
+        let neighbours = everyone.iter().filter(|other| other.id != *id).cloned().collect();
+        mesh.set_key(Some(key));
+        mesh.set_directory(Directory { neighbours, relays: Vec::new() });
+    }
+    Ok(meshes)
+}
+
+/// Gives the queue live estimates, as the heartbeats of separate proxies would.
+async fn measure(local: Arc<Local>, gauges: Arc<Gauges>, sites: Vec<(SiteId, ProxyId)>, map: watch::Sender<Arc<Map>>) {
+    let clock = SystemClock::default();
+    loop {
+        tokio::time::sleep(MEASURING_INTERVAL).await;
+        let (mut new, of_all) = (Map::clone(&map.borrow()), gauges.heartbeat(Vec::new()));
+        if of_all.clouds.is_empty() {
+            continue;
+        }
+        for &id in local.proxies.keys() {
+            let clouds = of_all.clouds.iter().filter(|reading| sites.contains(&(reading.site, id))).cloned().collect();
+            let peers = local.meshes.get(&id).map(|mesh| mesh.take_readings()).unwrap_or_default();
+            new.observe(id, &Heartbeat { clouds, peers, ..of_all }, clock.now());
+        }
+        map.send_replace(Arc::new(new));
+    }
 }
 
 impl Service {
@@ -70,22 +117,32 @@ impl Service {
         mode: Mode,
         on_event: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Service, Failure> {
-        let (proxy_ids, serving) = assign_proxies(folder, manifest);
-        let mut adapters: BTreeMap<ProxyId, Vec<_>> = BTreeMap::new();
+        let (names, serving) = assign_proxies(folder, manifest);
+        let mut adapters: BTreeMap<ProxyId, BTreeMap<ReplicaId, Arc<dyn Adapter>>> = BTreeMap::new();
         for replica in manifest.active().filter(|_| mode != Mode::Dormant) {
             let notes = folder.notes(replica.id());
             let notes = if mode == Mode::Rehearse { Notes::over_folder(notes) } else { Notes::in_folder(notes) };
             let adapter = replica.location.adapter(replica.id(), &config.remotes, notes)?;
-            adapters.entry(serving[&replica.id()]).or_default().push((replica.id(), adapter));
+            adapters.entry(serving[&replica.id()]).or_default().insert(replica.id(), adapter);
         }
-        let build = |id: &ProxyId| {
-            let (disk, replicas) = (Arc::new(Folder(folder.content().join(id.to_string()))), adapters.remove(id));
-            (*id, Arc::new(Proxy::new(*id, manifest.share(), disk, config.cache_bytes(), replicas.unwrap_or_default())))
-        };
-        let proxies: BTreeMap<_, _> = proxy_ids.iter().map(build).collect();
-        let endpoints =
-            if proxies.len() > 1 { link_by_quic(&proxies).map_err(|fault| fault.message)? } else { Vec::new() };
-        let proxies = Arc::new(Local(proxies));
+        let (key, gauges) = (TicketKey(random_bytes()?), config.remotes.gauges.clone());
+        let meshes =
+            if names.len() > 1 { link_by_quic(&names, key).map_err(|fault| fault.message)? } else { BTreeMap::new() };
+        let (mut proxies, mut map) = (BTreeMap::new(), Map::default());
+        for (&id, name) in &names {
+            let surroundings = Surroundings {
+                disk: Arc::new(Folder(folder.content().join(id.to_string()))),
+                cache_bytes_max: config.cache_bytes(),
+                replicas: Arc::new(adapters.remove(&id).unwrap_or_default()),
+                peers: meshes.get(&id).map_or(Arc::new(Alone) as Arc<dyn Peers>, |mesh| mesh.clone()),
+                gauges: gauges.clone(),
+            };
+            let proxy = Proxy::new(id, manifest.share(), surroundings);
+            meshes.get(&id).inspect(|mesh| mesh.serve(Arc::downgrade(&(proxy.clone() as Arc<dyn Peer>))));
+            proxies.insert(id, proxy);
+            map.set(id, name, Some(SessionId(1)), Duty::Serving);
+        }
+        let (local, (map, watched_map)) = (Arc::new(Local { proxies, meshes, key }), watch::channel(Arc::new(map)));
 
         let mut store: Box<dyn Store> = match mode == Mode::Rehearse && !folder.database().exists() {
             true => Box::new(MemoryStore::default()),
@@ -93,22 +150,20 @@ impl Service {
                 Box::new(SqlStore::open(&folder.database(), manifest.share()).await.map_err(|e| folder.failure(e))?)
             }
         };
-        let members = manifest.active().map(|replica| Member {
-            id: replica.id(),
-            proxy: serving[&replica.id()],
-            name: replica.name.clone(),
-            allow_unsafe: replica.allow_unsafe,
-            nominal_rate: replica.location.nominal_rate(),
+        let members = manifest.active().map(|replica| {
+            replica.member(replica.location.local_site(), Placement::At(names[&serving[&replica.id()]].clone()))
         });
-        let settings = config.applied_to(Settings::new(mode, proxy_ids));
+        let settings = config.applied_to(Settings::new(mode));
         let share = Share::load(&mut *store, manifest.share(), members.collect(), settings, random_bytes()?).await;
         let way: Arc<dyn Proxies> =
-            if mode == Mode::Rehearse { Arc::new(Rehearsal(proxies.clone())) } else { proxies.clone() };
-        let share = share.map_err(|error| folder.failure(error))?;
-        let engine = Arc::new(Engine::new(share, store, way, Arc::new(SystemClock::default()), Box::new(on_event)));
+            if mode == Mode::Rehearse { Arc::new(Rehearsal(local.clone())) } else { local.clone() };
+        let (share, clock) = (share.map_err(|error| folder.failure(error))?, Arc::new(SystemClock::default()));
+        let engine = Arc::new(Engine::new(share, store, way, watched_map, clock, Box::new(on_event)));
         let driven = engine.clone();
         let driver = tokio::spawn(async move { driven.run().await });
-        Ok(Service { engine, folder: folder.clone(), driver, proxies, endpoints })
+        let sites = manifest.active().map(|replica| (replica.location.local_site(), serving[&replica.id()])).collect();
+        let measuring = tokio::spawn(measure(local.clone(), gauges, sites, map));
+        Ok(Service { engine, folder: folder.clone(), driver, measuring, local })
     }
 
     /// Waits for `work`, unless the control server fails first.
@@ -129,13 +184,14 @@ impl Service {
 
     /// Bytes that have crossed between proxies.
     pub fn link_bytes(&self) -> u64 {
-        self.endpoints.iter().map(|endpoint| endpoint.traffic().bytes()).sum()
+        self.local.meshes.values().map(|mesh| mesh.bytes_received()).sum()
     }
 
     pub async fn close(self) {
         self.engine.close().await;
         self.driver.abort();
-        self.proxies.0.values().for_each(|proxy| proxy.close());
+        self.measuring.abort();
+        self.local.proxies.values().for_each(|proxy| proxy.close());
         // The process is about to end, and freeing a large share entry by entry would only delay that.
         std::mem::forget(self.engine);
     }

@@ -1,9 +1,13 @@
-//! Times, durations and sizes as people write and read them.
+//! Times, sizes, rates and addresses as people write and read them.
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
 use jiff::tz::TimeZone;
 use protocol::Timestamp;
+
+const USUAL_PORT: u16 = 7440;
+const RATE_MIN: u64 = 1000;
 
 fn quantity(text: &str, units: &[(&[&str], u64)]) -> Option<u64> {
     let text = text.trim();
@@ -42,6 +46,36 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     quantity(text, &units).ok_or_else(|| format!("`{text}` is not a size such as 500MB or 10GiB"))
 }
 
+/// Bytes a second.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    let amount = text.trim().trim_end_matches("/s");
+    let bits: [(&[&str], u64); 3] =
+        [(&["kbit", "kbps"], 125), (&["mbit", "mbps"], 125_000), (&["gbit", "gbps"], 125_000_000)];
+    // Written so, these are as often meant the other way round.
+    let is_unclear = ["Bps", "Kb", "kb", "Mb", "Gb"].iter().any(|unit| amount.ends_with(unit));
+    let rate = quantity(amount, &bits).or(parse_size(amount).ok()).filter(|rate| *rate >= RATE_MIN && !is_unclear);
+    rate.ok_or_else(|| format!("`{text}` is not a rate of 1kB a second or more, such as 2MB (bytes) or 20Mbit"))
+}
+
+pub fn parse_listen_address(text: &str) -> Result<SocketAddr, String> {
+    let with_usual_port = text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| SocketAddr::new(ip, USUAL_PORT));
+    let address = text.replacen("localhost:", "127.0.0.1:", 1).parse().or(with_usual_port);
+    address.map_err(|_| format!("`{text}` is not an address such as 0.0.0.0:{USUAL_PORT} or [::]:{USUAL_PORT}"))
+}
+
+/// As `HOST:PORT`. The scheme of a URL makes no difference.
+pub fn parse_server_address(text: &str) -> Result<String, String> {
+    let address = text.trim().split_once("://").map_or(text.trim(), |(_, rest)| rest).trim_end_matches('/');
+    let (host, port) = address.rsplit_once(':').unwrap_or((address, ""));
+    let is_name = !host.is_empty() && host.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
+    match parse_listen_address(address) {
+        Ok(address) => Ok(address.to_string()),
+        Err(_) if is_name && address == host => Ok(format!("{host}:{USUAL_PORT}")),
+        Err(_) if is_name && port.parse::<u16>().is_ok() => Ok(address.into()),
+        Err(_) => Err(format!("`{text}` is not a server's address, such as sync.example.org:{USUAL_PORT}")),
+    }
+}
+
 /// A time with no offset is local.
 pub fn parse_time(text: &str) -> Result<Timestamp, String> {
     let text = text.trim();
@@ -77,6 +111,27 @@ mod tests {
         for text in ["8", "", "h", "-1h", "1,5h", "1.2.3h"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn rates_are_in_bytes_or_in_bits_and_never_guessed() {
+        for text in ["2.5MB", "2500 kB/s", "20Mbit", "20 mbit/s", "20Mbps"] {
+            assert_eq!(parse_rate(text), Ok(2_500_000), "{text}");
+        }
+        assert!(["20", "20Mb", "20Mb/s", "20MBps", "0MB", "5B"].iter().all(|text| parse_rate(text).is_err()));
+    }
+
+    #[test]
+    fn a_server_is_named_by_url_host_or_address() {
+        for (typed, want) in [
+            ("cloudweave://sync.example.org:9/", "sync.example.org:9"),
+            (" https://sync.example.org", "sync.example.org:7440"),
+            ("[::1]", "[::1]:7440"),
+            ("127.0.0.1:9", "127.0.0.1:9"),
+        ] {
+            assert_eq!(parse_server_address(typed).as_deref(), Ok(want));
+        }
+        assert!(["", "a:b", "a/b", "a:70000", "user@a"].iter().all(|typed| parse_server_address(typed).is_err()));
     }
 
     #[test]

@@ -29,6 +29,14 @@ pub trait TokenLender: Send + Sync {
 }
 
 impl Lent {
+    pub fn to_bytes(&self) -> Result<Vec<u8>, Fault> {
+        postcard::to_stdvec(self).map_err(|error| Fault::other(format!("the access cannot be lent: {error}")))
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Fault> {
+        postcard::from_bytes(bytes).map_err(|error| Fault::other(format!("the lent access is malformed: {error}")))
+    }
+
     /// Sends nothing until it is opened. A bucket uses neither `lender` nor `notes`.
     pub fn adapter(
         &self,

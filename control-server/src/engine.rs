@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use protocol::message::{Order, Outcome, Report, Work};
-use protocol::{Fault, TaskId, Timestamp};
+use protocol::{Fault, ProxyId, RelPath, TaskId, Timestamp};
 use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
+use topology::Map;
 
 use crate::history::{Log, LogRow};
 use crate::share::{Deletes, Event, Share};
@@ -58,9 +59,19 @@ type Reply = Result<Outcome, Fault>;
 struct Core {
     share: Share,
     store: Box<dyn Store>,
+    map: watch::Receiver<Arc<Map>>,
     waiting: BTreeMap<TaskId, oneshot::Sender<Reply>>,
     /// After a failed commit, memory is ahead of the store, and nothing more may be done.
     broken: Option<StoreError>,
+}
+
+impl Core {
+    fn follow_map(&mut self, now: Timestamp) {
+        let map = self.map.borrow().clone();
+        if !Arc::ptr_eq(&map, &self.share.map) {
+            self.share.set_map(map, now);
+        }
+    }
 }
 
 pub struct Engine {
@@ -80,12 +91,13 @@ impl Engine {
         share: Share,
         store: Box<dyn Store>,
         proxies: Arc<dyn Proxies>,
+        map: watch::Receiver<Arc<Map>>,
         clock: Arc<dyn Clock>,
         on_event: Box<dyn Fn(Event) + Send + Sync>,
     ) -> Self {
         let (reports, inbox) = mpsc::channel(REPORTS_QUEUED_MAX);
         Self {
-            core: Mutex::new(Core { share, store, waiting: BTreeMap::new(), broken: None }),
+            core: Mutex::new(Core { share, store, map, waiting: BTreeMap::new(), broken: None }),
             proxies,
             clock,
             on_event,
@@ -99,7 +111,7 @@ impl Engine {
     /// Drives the share. It ends only if the state cannot be stored; commands and [`Engine::settled`] need it running.
     pub async fn run(&self) -> StoreError {
         let mut inbox = self.inbox.lock().await;
-        let mut reports = Vec::new();
+        let (mut reports, mut map) = (Vec::new(), self.core.lock().await.map.clone());
         loop {
             let deadline = match self.step(std::mem::take(&mut reports)).await {
                 Ok(deadline) => deadline,
@@ -115,6 +127,7 @@ impl Engine {
                 biased;
                 _ = inbox.recv_many(&mut reports, REPORTS_QUEUED_MAX) => {}
                 () = self.stirred.notified() => {}
+                Ok(()) = map.changed() => {}
                 () = sleep => {}
             }
         }
@@ -126,6 +139,7 @@ impl Engine {
         for report in reports {
             core.share.handle(report, now);
         }
+        core.follow_map(now);
         self.flush(&mut core, now).await?;
         let Core { share, store, .. } = &mut *core;
         if share.clean_up_if_due(&mut **store, now).await? {
@@ -163,6 +177,7 @@ impl Engine {
         change: impl FnOnce(&mut Core, Timestamp) -> T,
     ) -> Result<T, StoreError> {
         let now = self.clock.now();
+        core.follow_map(now);
         let result = change(core, now);
         self.settled.send_replace(false);
         self.stirred.notify_one();
@@ -183,16 +198,16 @@ impl Engine {
         self.commit(&mut core, |core, now| change(&mut core.share, &log, now)).await
     }
 
-    /// Has the share's first proxy do some work.
+    /// Has one of the proxies do some work.
     pub(crate) async fn request(&self, work: Work) -> Result<Reply, StoreError> {
         let (sender, reply) = oneshot::channel();
         let order = |core: &mut Core, _| {
-            if let Some(&proxy) = core.share.settings.proxies.first() {
+            if let Some(proxy) = core.share.errand_proxy() {
                 core.waiting.insert(core.share.request(proxy, work), sender);
             }
         };
         self.commit(&mut *self.core.lock().await, order).await?;
-        Ok(reply.await.unwrap_or_else(|_| Err(Fault::other("the share has no proxy"))))
+        Ok(reply.await.unwrap_or_else(|_| Err(Fault::other("no proxy is connected"))))
     }
 
     /// Returns when nothing more can be done. A watching share always has more to do, until it is stopped.
@@ -227,6 +242,15 @@ impl Engine {
         let core = self.core.lock().await;
         let members = core.share.replicas.iter().filter(|replica| replica.member.is_some());
         members.flat_map(|replica| replica.queue.updates.values()).fold((0, 0), |sum, u| (sum.0 + 1, sum.1 + u.bytes))
+    }
+
+    pub(crate) async fn needs(&self, proxy: ProxyId) -> bool {
+        self.core.lock().await.share.needs(proxy)
+    }
+
+    /// Has these paths of one replica, or of all, looked at now.
+    pub async fn notify(&self, replica: Option<&str>, paths: &[RelPath]) -> Result<Vec<String>, CommandError> {
+        self.transact(|share, now| share.notify(replica, paths, now)).await?
     }
 
     pub async fn pause(&self, replica: Option<&str>) -> Result<Vec<String>, CommandError> {

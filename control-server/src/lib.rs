@@ -1,11 +1,13 @@
 //! The control server: a share's head, the planner, and the queue of updates. It holds no file's bytes.
 //!
 //! [`Share`] decides everything and does no I/O. [`Engine`] is the thin driver that gives it a clock, a [`Store`] and
-//! proxies.
+//! proxies. In the same way [`Fleet`] decides about proxies on other machines, and [`Hub`] talks to them.
 
 mod engine;
+mod fleet;
 mod guard;
 mod history;
+mod hub;
 mod planner;
 mod queue;
 mod rehearsal;
@@ -15,9 +17,11 @@ mod status;
 mod store;
 
 pub use engine::{Clock, CommandError, Engine, Proxies, SystemClock};
+pub use fleet::{CloudStatus, Fleet, FleetEvent, FleetSettings, FleetStatus, LinkStatus, ProxyState, ProxyStatus};
 pub use history::{ConflictInfo, HistoryRow, Keep, RestorePoint, Restored, Sides};
+pub use hub::{Hub, Lender, SERVER_ROWS};
 pub use rehearsal::Rehearsal;
-pub use settings::{Member, Mode, Settings};
+pub use settings::{Member, Mode, Placement, Settings};
 pub use share::{Deletes, Effects, Event, Share};
 pub use status::{Problem, ReplicaState, ReplicaStatus, Status};
 pub use store::{MemoryStore, SqlStore, Store, StoreError, Table, Write};

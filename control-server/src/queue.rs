@@ -3,39 +3,12 @@
 //! An entry has at most one update, so a newer one supersedes an older, and at most one is under way.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
 use merge_engine::tree::Tracked;
+use protocol::link::LARGE_BYTES_MIN;
 use protocol::{EntryId, Fault, Timestamp};
 use serde::{Deserialize, Serialize};
-
-/// Bytes a second at each stage of a transfer.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Route {
-    pub download: f64,
-    pub upload: f64,
-    /// `None` when one proxy serves both ends.
-    pub crossing: Option<Crossing>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Crossing {
-    pub link: f64,
-    /// How fast the proxies deduplicate and compress.
-    pub calculation: f64,
-    /// The share of a file's bytes that still has to cross after that.
-    pub ratio: f64,
-}
-
-impl Route {
-    /// CoCloud's formula 7. Steps that carry no content get a small fixed time, and so tend to go first.
-    pub fn transfer_time(&self, bytes: u64) -> Duration {
-        const NO_CONTENT: Duration = Duration::from_micros(1);
-        let between = self.crossing.map_or(0.0, |c| c.ratio / c.link + 1.0 / c.calculation);
-        let seconds = bytes as f64 * (1.0 / self.download + between + 1.0 / self.upload);
-        NO_CONTENT + Duration::try_from_secs_f64(seconds).unwrap_or(Duration::from_secs(u32::MAX.into()))
-    }
-}
+use topology::Route;
 
 /// Small updates go in batches, and large ones singly and apart, so that a small edit never waits for a large file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,7 +19,7 @@ pub(crate) enum Lane {
 
 impl Lane {
     pub fn for_size(bytes: u64) -> Lane {
-        if bytes > 4 << 20 { Lane::Large } else { Lane::Small }
+        if bytes >= LARGE_BYTES_MIN { Lane::Large } else { Lane::Small }
     }
 }
 
@@ -225,13 +198,6 @@ mod tests {
 
     fn drain(queue: &mut Queue) -> Vec<EntryId> {
         std::iter::from_fn(|| queue.take(Lane::Small)).map(|(id, _)| id).collect()
-    }
-
-    #[test]
-    fn transfer_time_adds_every_stage() {
-        let crossing = Some(Crossing { link: 1e6, calculation: 4e6, ratio: 0.25 });
-        assert_eq!(ROUTE.transfer_time(4_000_000).as_millis(), 4000);
-        assert_eq!(Route { crossing, ..ROUTE }.transfer_time(4_000_000).as_millis(), 6000);
     }
 
     #[test]

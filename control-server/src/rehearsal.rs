@@ -22,6 +22,11 @@ impl Proxies for Rehearsal {
             Work::Ask(question) => Outcome::Answered(pretended_answer(question)),
             Work::Fetch { .. } => Outcome::Fetched(None),
             Work::Prune { .. } => Outcome::Pruned { bytes_freed: 0 },
+            Work::Anticipate { .. }
+            | Work::Release { .. }
+            | Work::Sound { .. }
+            | Work::Inventory(_)
+            | Work::Keep(_) => Outcome::Finished,
         };
         tokio::spawn(async move { reports.send(Report::Done { task: order.task, outcome: Ok(outcome) }).await });
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use merge_engine::tree::Policy;
-use protocol::{FaultKind, PathPattern, ProxyId, RelPath, ReplicaId, Timestamp};
+use protocol::{FaultKind, PathPattern, RelPath, ReplicaId, SiteId, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -17,24 +17,34 @@ pub enum Mode {
     Dormant,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// Only the proxy with this name serves it.
+    At(String),
+    /// Whichever proxy is nearest serves it, and others may read large files from it.
+    Anywhere {
+        /// Its adapter remembers nothing about a write, so others may also write large files to it.
+        guests_write: bool,
+    },
+}
+
 /// A replica that takes part in this run.
 #[derive(Clone, Debug)]
 pub struct Member {
     pub id: ReplicaId,
-    pub proxy: ProxyId,
+    pub site: SiteId,
+    pub placement: Placement,
     /// The author of its edits.
     pub name: String,
     /// The user accepts writes to it even if a racing save could be lost there.
     pub allow_unsafe: bool,
-    /// A first guess at its speed in bytes a second, until transfers have been timed.
-    pub nominal_rate: f64,
 }
 
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub mode: Mode,
-    /// Every proxy that may hold content of the share.
-    pub proxies: Vec<ProxyId>,
+    /// On how many proxies history is kept, where there are that many.
+    pub copies: usize,
     /// How often a replica that does not announce its changes is listed.
     pub poll: Duration,
     /// The last rule that matches a path decides. With none, files are merged.
@@ -49,10 +59,10 @@ pub struct Settings {
 pub(crate) const NEVER: Timestamp = Timestamp(i64::MAX);
 
 impl Settings {
-    pub fn new(mode: Mode, proxies: Vec<ProxyId>) -> Self {
+    pub fn new(mode: Mode) -> Self {
         Self {
             mode,
-            proxies,
+            copies: 1,
             poll: Duration::from_secs(10),
             policies: Vec::new(),
             stale_window: Duration::from_hours(8),

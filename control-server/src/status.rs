@@ -3,6 +3,7 @@
 use merge_engine::tree::Head;
 use protocol::{EntryId, FaultKind, Obstacle, RelPath, Timestamp};
 use serde::{Deserialize, Serialize};
+use topology::Map;
 
 use crate::history::ConflictInfo;
 use crate::settings::Mode;
@@ -32,6 +33,10 @@ pub struct ReplicaStatus {
     pub problems: Vec<Problem>,
     /// Links and the like, which are never synced.
     pub skipped: Vec<Problem>,
+    /// The proxy that serves it just now.
+    pub proxy: Option<String>,
+    /// Another replica that is the very same folder, and is synced for both.
+    pub same_folder_as: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -153,7 +158,7 @@ impl Replica {
         self.hazard_problem().map(|problem| (ReplicaState::Unsafe, problem)).or(full)
     }
 
-    fn status(&self, head: &Head, running: bool, settled: bool) -> ReplicaStatus {
+    fn status(&self, head: &Head, map: &Map, running: bool, settled: bool) -> ReplicaStatus {
         let stopped = self.stopped(head);
         let obstacles =
             |urgent| self.lister.obstacles.values().filter(move |o| o.needs_person == urgent).map(Problem::from);
@@ -168,7 +173,7 @@ impl Replica {
         }
         problems.sort_by(|a, b| a.path.cmp(&b.path));
         let pending = self.queue.updates.len();
-        let looking = if running { !self.lister.listed || self.lister.has_hints() } else { !self.record.joined };
+        let looking = if running { !self.is_current() || self.lister.has_hints() } else { !self.record.joined };
         let state = match &stopped {
             Some((state, _)) => *state,
             None if !problems.is_empty() => ReplicaState::Stuck,
@@ -183,6 +188,8 @@ impl Replica {
             pending_bytes: self.queue.updates.values().map(|update| update.bytes).sum(),
             problems,
             skipped: obstacles(false).take(PROBLEMS_LISTED_MAX).collect(),
+            proxy: self.home().and_then(|home| Some(map.proxies.get(&home)?.name.clone())),
+            same_folder_as: None,
         }
     }
 }
@@ -192,7 +199,16 @@ impl Share {
         let running = self.settings.mode != Mode::Dormant;
         let members = self.replicas.iter().filter(|replica| replica.member.is_some());
         let settled = running && self.is_quiet();
-        let replicas: Vec<_> = members.map(|replica| replica.status(&self.head, running, settled)).collect();
+        let status = |replica: &Replica| {
+            let twin = replica.twin_of.map(|index| &self.replicas[index]);
+            let status = twin.unwrap_or(replica).status(&self.head, &self.map, running, settled);
+            ReplicaStatus {
+                name: replica.record.name.clone(),
+                same_folder_as: twin.map(|_| status.name.clone()),
+                ..status
+            }
+        };
+        let replicas: Vec<_> = members.map(status).collect();
         Status {
             in_step: replicas.iter().all(|replica| replica.state == ReplicaState::InStep),
             files: self.head.file_count(),

@@ -74,6 +74,10 @@ byte_array!(
     ProxyId, 16
 );
 byte_array!(
+    /// A place on the network where replicas are: one cloud, one S3 endpoint, or one machine's disks.
+    SiteId, 16
+);
+byte_array!(
     /// One name in a tree. It lasts through moves. A folder has one name, so this is also the folder's id.
     EntryId, 16
 );
@@ -85,6 +89,13 @@ byte_array!(
     /// One version of a file. It starts with the content's digest, so "the lower id wins" depends on content alone.
     VersionId, 16
 );
+
+impl SiteId {
+    pub fn named(name: &str) -> Self {
+        let hash = blake3::hash(name.as_bytes());
+        Self(std::array::from_fn(|index| hash.as_bytes()[index]))
+    }
+}
 
 impl EntryId {
     pub const ROOT: EntryId = EntryId([0; 16]);
@@ -100,6 +111,10 @@ impl VersionId {
 /// A recorded decision to change a replica. Later intents have higher numbers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct IntentId(pub u64);
+
+/// One unbroken connection of a proxy to the control server. Its orders end with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SessionId(pub u64);
 
 /// Pairs an order with its report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ mod time;
 
 pub use content::{Attributes, Content, Digest, Sketch, Version};
 pub use fault::{Fault, FaultKind};
-pub use ids::{EntryId, IdSource, IntentId, NodeId, ProxyId, ReplicaId, ShareId, TaskId, VersionId};
+pub use ids::{EntryId, IdSource, IntentId, NodeId, ProxyId, ReplicaId, SessionId, ShareId, SiteId, TaskId, VersionId};
 pub use ignore_rules::{IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, PathPattern};
 pub use names::{NameQuirks, NameRules};
 pub use path::{DEPTH_MAX, MARKER_FOLDER, NAME_BYTES_MAX, Name, PATH_BYTES_MAX, PathError, RelPath};

@@ -2,15 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::link::Ticket;
 use crate::{
     Action, Attributes, Content, Digest, Fault, IntentId, Item, Listing, Open, ProxyId, RelPath, ReplicaId, Revision,
-    Root, Scope, ShareId, Sketch, TaskId,
+    Root, RootId, Scope, SessionId, ShareId, SiteId, Sketch, TaskId,
 };
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Order {
     pub share: ShareId,
     pub proxy: ProxyId,
+    pub session: SessionId,
     pub task: TaskId,
     pub work: Work,
 }
@@ -31,11 +33,20 @@ pub enum Work {
         replica: ReplicaId,
         files: Vec<Original>,
         hold: bool,
+        /// Other proxies that download parts of a single large file, and the share that each should bring.
+        helpers: Vec<(Source, f64)>,
+    },
+    /// Start fetching a large file while `source` is still reading it, and stop when that has ended.
+    Anticipate {
+        source: Source,
+        basis: Option<Wanted>,
     },
     /// Make these changes, none of which depends on another.
     Deliver {
         replica: ReplicaId,
         steps: Vec<Step>,
+        /// The replica's root, if another proxy serves it and this one only makes these changes.
+        as_guest: Option<RootId>,
     },
     /// Find out whether the steps in doubt were carried out. Every intent below `open_from` is on record as ended.
     Settle {
@@ -53,6 +64,55 @@ pub enum Work {
     Prune {
         keep: Vec<Digest>,
     },
+    /// Stop serving a replica, which is moving to another proxy.
+    Release {
+        replica: ReplicaId,
+    },
+    /// Time a small request to a replica's cloud, and the download of the start of a file.
+    Sound {
+        replica: ReplicaId,
+        site: SiteId,
+        sample: Option<Original>,
+    },
+    /// Say how each of these is held.
+    Inventory(Vec<Content>),
+    /// Keep these as history.
+    Keep(Vec<Wanted>),
+}
+
+impl Work {
+    /// Each source, with the content that is wanted from it if that is known yet.
+    pub(crate) fn for_each_source(&mut self, mut visit: impl FnMut(Option<Content>, &mut Source)) {
+        let all: Vec<&mut Wanted> = match self {
+            Work::TakeIn { helpers, .. } => return helpers.iter_mut().for_each(|(source, _)| visit(None, source)),
+            Work::Anticipate { source, .. } => return visit(None, source),
+            Work::Deliver { steps, .. } => {
+                for Step { action, sources, .. } in steps {
+                    if let Action::Write { content, .. } = action {
+                        sources.iter_mut().for_each(|source| visit(Some(*content), source));
+                    }
+                }
+                return;
+            }
+            Work::Ask(Question::Merge { base, sides: [(_, one), (_, other)], .. }) => vec![base, one, other],
+            Work::Ask(Question::Stale { delivered, save, earlier }) => {
+                earlier.iter_mut().chain([delivered, save]).collect()
+            }
+            Work::Ask(Question::Fold { copy, stored, .. }) => stored.iter_mut().chain([copy]).collect(),
+            Work::Ask(Question::Choose { marked: wanted, .. }) | Work::Fetch { wanted, .. } => vec![wanted],
+            Work::Keep(all) => all.iter_mut().collect(),
+            Work::Open { .. }
+            | Work::List { .. }
+            | Work::Settle { .. }
+            | Work::Prune { .. }
+            | Work::Release { .. }
+            | Work::Sound { .. }
+            | Work::Inventory(_) => return,
+        };
+        for Wanted { content, sources, .. } in all {
+            sources.iter_mut().for_each(|source| visit(Some(*content), source));
+        }
+    }
 }
 
 /// A file in a replica, at one revision.
@@ -64,11 +124,26 @@ pub struct Original {
     pub size: u64,
 }
 
+impl Original {
+    /// Names this revision of this file, before its content is known.
+    pub fn tag(&self) -> Digest {
+        Digest::of(&postcard::to_stdvec(self).unwrap_or_default())
+    }
+}
+
 /// A proxy that may hold some content, or can read it again from one of its replicas.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Source {
     pub proxy: ProxyId,
     pub original: Option<Original>,
+    pub ticket: Ticket,
+}
+
+impl Source {
+    /// Its ticket is issued as the order goes out.
+    pub fn new(proxy: ProxyId, original: Option<Original>) -> Self {
+        Self { proxy, original, ticket: Ticket::NONE }
+    }
 }
 
 /// Content, and where to look for it, best first.
@@ -76,6 +151,8 @@ pub struct Source {
 pub struct Wanted {
     pub content: Content,
     pub sources: Vec<Source>,
+    /// An earlier version. If both ends hold it, only the difference has to cross.
+    pub basis: Option<Content>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -153,6 +230,16 @@ pub enum Outcome {
     Pruned {
         bytes_freed: u64,
     },
+    Holdings(Vec<Holding>),
+    /// For work that has nothing to tell.
+    Finished,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Holding {
+    Absent,
+    Cached,
+    Kept,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,35 +1,27 @@
-//! Changing a replica, and finding out afterwards whether a change whose end was not seen took place.
+//! Changing a replica: fetching what is to be written, keeping what it displaces, and applying the steps.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cloud_adapters::{Body, Change};
+use cloud_adapters::{Adapter, Body, Change};
+use futures::stream::FuturesUnordered;
 use futures::{StreamExt, TryStreamExt};
-use protocol::message::{Fate, Original, Source, Step, Wanted};
-use protocol::{Action, Content, Fault, FaultKind, IntentId, Item, RelPath, ReplicaId};
+use protocol::link::LARGE_BYTES_MIN;
+use protocol::message::{Original, Source, Step, Wanted};
+use protocol::{Action, Content, Fault, FaultKind, Item, ReplicaId, RootId};
+use tokio_util::sync::CancellationToken;
 
-use crate::store::Store;
-use crate::store::content::Reader;
+use crate::store::content::gone;
+use crate::store::growing::Growing;
 use crate::store::pack::Class;
-use crate::work::Proxy;
+use crate::store::packs::{Packs, Pin};
+use crate::transfer::Arrival;
+use crate::work::{Proxy, halted};
 
-/// Larger contents are streamed, in portions of this size.
-const PORTION_BYTES: usize = 1 << 20;
-const DOUBTS_AT_ONCE: usize = 16;
+/// Larger contents are streamed.
+const WHOLE_BYTES_MAX: u64 = 1 << 20;
 
-fn streamed(store: Arc<Store>, content: Content) -> Body {
-    Body::Streamed(Arc::new(move || {
-        let next = |(store, reader): (Arc<Store>, Option<Reader>), content| async move {
-            let read = move |packs: &Arc<_>| {
-                let mut reader = reader.map_or_else(|| Reader::new(Arc::clone(packs), content), Ok)?;
-                Ok((reader.read(PORTION_BYTES)?, reader))
-            };
-            let (bytes, reader) = store.run(read).await?;
-            Ok((!bytes.is_empty()).then(|| (Bytes::from(bytes), (store, Some(reader)))))
-        };
-        futures::stream::try_unfold((store.clone(), None), move |state| next(state, content)).boxed()
-    }))
-}
+type Outcome = Result<Option<Item>, Fault>;
 
 /// A fault of the content's source is not the fault of the replica being written to, and must not stop that.
 fn of_source(fault: Fault) -> Fault {
@@ -38,59 +30,186 @@ fn of_source(fault: Fault) -> Fault {
     Fault::new(kind, format!("its new content could not be fetched: {fault}"))
 }
 
+/// A body that fails makes its write fail whole. That is how a delivery is stopped.
+fn streamed(growing: Arc<Growing>, content: Content, halting: CancellationToken) -> Body {
+    Body::Streamed(Arc::new(move || {
+        let next = |(mut bytes, halting): (cloud_adapters::ByteStream, CancellationToken)| async move {
+            let piece = halting.run_until_cancelled(bytes.try_next()).await.ok_or_else(halted)?;
+            let piece = piece.map_err(|fault| of_source(Fault::other(fault.message)))?;
+            Ok(piece.map(|piece| (piece, (bytes, halting))))
+        };
+        futures::stream::try_unfold((growing.bytes(content), halting.clone()), next).boxed()
+    }))
+}
+
+fn written(step: &Step) -> Option<Wanted> {
+    let Action::Write { content, .. } = step.action else { return None };
+    Some(Wanted { content, sources: step.sources.clone(), basis: step.action.displaces().map(|held| held.content) })
+}
+
+/// A step whose content is held, or for a large file has begun to arrive.
+struct Ready {
+    index: usize,
+    arriving: Option<Arc<Growing>>,
+}
+
+/// A large file is written while it is still crossing.
+async fn await_content(index: usize, size: u64, arrival: Arrival) -> Result<Ready, (usize, Fault)> {
+    let is_large = size >= LARGE_BYTES_MIN;
+    let begun = if is_large { arrival.growing.block(0).await.map(drop) } else { arrival.growing.ended().await };
+    begun.map_err(|fault| (index, of_source(arrival.own_fault(fault))))?;
+    Ok(Ready { index, arriving: is_large.then_some(arrival.growing) })
+}
+
 impl Proxy {
+    /// Steps are applied as their content comes: first those that have it, then each time all that have got it since.
     pub(crate) async fn deliver(
         &self,
         id: ReplicaId,
         steps: Vec<Step>,
-    ) -> Result<Vec<Result<Option<Item>, Fault>>, Fault> {
-        let adapter = &self.replica(id)?.adapter;
-        let written = |step: &Step| match step.action {
-            Action::Write { content, .. } => Some(Wanted { content, sources: step.sources.clone() }),
-            _ => None,
-        };
-        let displaced = |step: &Step| {
+        as_guest: Option<RootId>,
+    ) -> Result<Vec<Outcome>, Fault> {
+        let served = if as_guest.is_none() { Some(self.replicas.served(id)?) } else { None };
+        let adapter = self.replicas.visit(id, as_guest).await?;
+        let (writes, new): (Vec<usize>, Vec<Wanted>) =
+            steps.iter().enumerate().filter_map(|(index, step)| Some((index, written(step)?))).unzip();
+        let moves_bytes = !new.is_empty() || steps.iter().any(|step| step.action.displaces().is_some());
+        let pin = if moves_bytes { Some(Arc::new(self.store.pin().await?)) } else { None };
+        let (arrivals, failures) =
+            if moves_bytes { self.prepare(id, &*adapter, &steps, &new).await? } else { Default::default() };
+
+        let mut outcomes: Vec<Outcome> = vec![Err(Fault::other("the adapter gave no result")); steps.len()];
+        let mut ready: Vec<Option<Result<Ready, _>>> =
+            (0..steps.len()).map(|index| Some(Ok(Ready { index, arriving: None }))).collect();
+        let waiting = FuturesUnordered::new();
+        for (index, fault) in failures {
+            ready[index] = Some(Err((index, fault)));
+        }
+        for ((index, wanted), arrival) in writes.into_iter().zip(&new).zip(arrivals) {
+            if let Some(arrival) = arrival.filter(|_| matches!(ready[index], Some(Ok(_)))) {
+                ready[index] = None;
+                waiting.push(await_content(index, wanted.content.size, arrival));
+            }
+        }
+        let at_once: Vec<_> = ready.into_iter().flatten().collect();
+        let mut groups = futures::stream::iter([at_once]).chain(waiting.ready_chunks(steps.len().max(1)));
+        while let Some(group) = groups.next().await {
+            let mut ready = Vec::new();
+            for step in group {
+                match step {
+                    Ok(step) => ready.push(step),
+                    Err((index, fault)) => outcomes[index] = Err(fault),
+                }
+            }
+            ready.sort_by_key(|step| step.index);
+            for (index, outcome) in self.apply(&*adapter, &steps, ready, pin.clone()).await {
+                outcomes[index] = outcome.map_err(|fault| self.replicas.excuse(id, fault));
+            }
+        }
+        drop(served);
+        Ok(outcomes)
+    }
+
+    /// Starts the new contents on their way, and puts what they displace into history. Gives the steps for which that
+    /// could not be done.
+    async fn prepare(
+        &self,
+        id: ReplicaId,
+        adapter: &dyn Adapter,
+        steps: &[Step],
+        new: &[Wanted],
+    ) -> Result<(Vec<Option<Arrival>>, Vec<(usize, Fault)>), Fault> {
+        let displaced = |(index, step): (usize, &Step)| {
             let held = step.action.displaces()?;
             let (path, revision) = (step.action.path().clone(), held.revision.clone());
             let original = Some(Original { replica: id, path, revision, size: held.content.size });
-            Some(Wanted { content: held.content, sources: vec![Source { proxy: self.id, original }] })
+            Some((index, Wanted { content: held.content, sources: vec![Source::new(self.id, original)], basis: None }))
         };
-        let select = |of: &dyn Fn(&Step) -> Option<Wanted>| -> (Vec<usize>, Vec<Wanted>) {
-            steps.iter().enumerate().filter_map(|(index, step)| Some((index, of(step)?))).unzip()
-        };
-        let ((writes, new), (displacing, old)) = (select(&written), select(&displaced));
+        let (displacing, old): (Vec<usize>, Vec<Wanted>) = steps.iter().enumerate().filter_map(displaced).unzip();
+        if old.is_empty() {
+            return Ok((self.expect(new, Class::Cache).await?, Vec::new()));
+        }
+        // An earlier version that has to be read from the replica anyway is worth waiting for, as the basis of a delta.
+        let bases: Vec<Content> = new.iter().filter_map(|wanted| wanted.basis).collect();
+        let all_held =
+            move |packs: &Arc<Packs>| Ok(bases.iter().all(|basis| matches!(packs.layout(*basis), Ok(Some(_)))));
+        let early = if self.store.run(all_held).await? { Some(self.expect(new, Class::Cache).await?) } else { None };
+        let mut failures = Vec::new();
+        for (index, kept) in displacing.into_iter().zip(self.obtain(&old, Class::History).await?) {
+            let kept = match kept {
+                Err(fault) if fault.kind == FaultKind::LostRace => {
+                    self.keep_rewrite(id, adapter, &steps[index].action).await
+                }
+                kept => kept,
+            };
+            failures.extend(kept.err().map(|fault| (index, fault)));
+        }
+        let arrivals = if let Some(early) = early { early } else { self.expect(new, Class::Cache).await? };
+        self.store.commit().await?;
+        Ok((arrivals, failures))
+    }
 
-        let mut bodies: Vec<Result<Body, Fault>> = vec![Ok(Body::Whole(Bytes::new())); steps.len()];
-        let _pin = if new.is_empty() && old.is_empty() { None } else { Some(self.store.pin().await?) };
-        if !new.is_empty() {
-            for (index, body) in writes.into_iter().zip(self.bodies(&new).await?) {
-                bodies[index] = body.map_err(of_source);
+    async fn apply(
+        &self,
+        adapter: &dyn Adapter,
+        steps: &[Step],
+        ready: Vec<Ready>,
+        pin: Option<Arc<Pin>>,
+    ) -> Vec<(usize, Outcome)> {
+        let indexes: Vec<usize> = ready.iter().map(|step| step.index).collect();
+        let contents =
+            ready.into_iter().map(|step| Some((written(&steps[step.index])?.content, step.arriving))).collect();
+        let bodies = self.bodies(contents, pin).await.unwrap_or_else(|fault| vec![Err(fault); indexes.len()]);
+        let (mut outcomes, mut applying, mut changes) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, body) in indexes.into_iter().zip(bodies) {
+            match body
+                .map_err(of_source)
+                .and_then(|body| if self.halting().is_cancelled() { Err(halted()) } else { Ok(body) })
+            {
+                Ok(body) => {
+                    applying.push(index);
+                    changes.push(Change { intent: steps[index].intent, action: steps[index].action.clone(), body });
+                }
+                Err(fault) => outcomes.push((index, Err(fault))),
             }
         }
-        if !old.is_empty() {
-            for (index, kept) in displacing.into_iter().zip(self.obtain(&old, Class::History).await) {
-                let kept = match kept {
-                    Err(fault) if fault.kind == FaultKind::LostRace => {
-                        self.keep_rewrite(id, &steps[index].action).await
-                    }
-                    kept => kept,
-                };
-                bodies[index] = kept.and(bodies[index].clone());
-            }
-            self.store.commit().await?;
+        if !changes.is_empty() {
+            outcomes.extend(applying.into_iter().zip(adapter.apply(changes).await));
         }
+        outcomes
+    }
 
-        let ready = steps.into_iter().zip(&bodies).filter_map(|(step, body)| {
-            Some(Change { intent: step.intent, action: step.action, body: body.clone().ok()? })
-        });
-        let mut applied = adapter.apply(ready.collect()).await.into_iter();
-        let unreported = || Err(Fault::other("the adapter gave no result"));
-        Ok(bodies.into_iter().map(|body| body.and_then(|_| applied.next().unwrap_or_else(unreported))).collect())
+    /// Steps that are not writes have no content, and get an empty body.
+    async fn bodies(
+        &self,
+        contents: Vec<Option<(Content, Option<Arc<Growing>>)>>,
+        pin: Option<Arc<Pin>>,
+    ) -> Result<Vec<Result<Body, Fault>>, Fault> {
+        let Some(pin) = pin.filter(|_| contents.iter().any(Option::is_some)) else {
+            return Ok(vec![Ok(Body::Whole(Bytes::new())); contents.len()]);
+        };
+        let (store, halting) = (self.store.clone(), self.halting());
+        let load = move |packs: &Arc<Packs>| {
+            let body = |content: Option<(Content, Option<Arc<Growing>>)>| match content {
+                None => Ok(Body::Whole(Bytes::new())),
+                Some((content, Some(growing))) => Ok(streamed(growing, content, halting.clone())),
+                Some((content, None)) if content.size <= WHOLE_BYTES_MAX => {
+                    Ok(Body::Whole(packs.read_whole(content)?.into()))
+                }
+                Some((content, None)) => {
+                    let held =
+                        Growing::held(store.clone(), pin.clone(), content, packs.layout(content)?.ok_or_else(gone)?);
+                    Ok(streamed(held, content, halting.clone()))
+                }
+            };
+            Ok(contents.into_iter().map(body).collect())
+        };
+        self.store.run(load).await
     }
 
     /// A cloud that rewrote our upload holds other bytes at the revision that we saw. Those are then what is kept.
-    async fn keep_rewrite(&self, replica: ReplicaId, action: &Action) -> Result<(), Fault> {
-        let item = self.replica(replica)?.adapter.stat(action.path()).await?;
+    async fn keep_rewrite(&self, replica: ReplicaId, adapter: &dyn Adapter, action: &Action) -> Result<(), Fault> {
+        let item = adapter.stat(action.path()).await?;
         let (file, held) = (item.as_ref().and_then(Item::file), action.displaces());
         let rewritten =
             file.zip(held).filter(|(file, held)| file.revision == held.revision && file.size != held.content.size);
@@ -98,79 +217,5 @@ impl Proxy {
         let original =
             Original { replica, path: action.path().clone(), revision: file.revision.clone(), size: file.size };
         self.read_in(&original, Some(Class::History)).await.map(drop)
-    }
-
-    async fn bodies(&self, wanted: &[Wanted]) -> Result<Vec<Result<Body, Fault>>, Fault> {
-        let held = self.obtain(wanted, Class::Cache).await;
-        let held: Vec<_> = wanted.iter().zip(held).map(|(wanted, held)| held.map(|()| wanted.content)).collect();
-        let store = self.store.clone();
-        let load = move |packs: &Arc<crate::store::packs::Packs>| {
-            let body = |content: Content| match content.size <= PORTION_BYTES as u64 {
-                true => Ok(Body::Whole(packs.read_whole(content)?.into())),
-                false => Ok(streamed(store.clone(), content)),
-            };
-            Ok(held.into_iter().map(|held| body(held?)).collect())
-        };
-        self.store.run(load).await
-    }
-
-    pub(crate) async fn settle(
-        &self,
-        id: ReplicaId,
-        in_doubt: Vec<Step>,
-        open_from: IntentId,
-    ) -> Result<Vec<Fate>, Fault> {
-        let intents: Vec<IntentId> = in_doubt.iter().map(|step| step.intent).collect();
-        let landed = &self.replica(id)?.adapter.settle(&intents, open_from).await?;
-        let fate = |step: Step| async move {
-            match self.fate(id, &step.action, landed.contains(&step.intent)).await {
-                // "Not done" is always safe: what is there is then taken for the user's own doing.
-                Err(fault) if !fault.kind.stops_replica() => Ok(Fate::NotDone),
-                other => other,
-            }
-        };
-        futures::stream::iter(in_doubt).map(fate).buffered(DOUBTS_AT_ONCE).try_collect().await
-    }
-
-    async fn content_of(&self, replica: ReplicaId, path: &RelPath, item: &Item) -> Result<Option<Content>, Fault> {
-        let Some(file) = item.file() else { return Ok(None) };
-        let original = Original { replica, path: path.clone(), revision: file.revision.clone(), size: file.size };
-        Ok(Some(self.read_in(&original, None).await?.content))
-    }
-
-    async fn fate(&self, id: ReplicaId, action: &Action, known_landed: bool) -> Result<Fate, Fault> {
-        let adapter = &self.replica(id)?.adapter;
-        let Some(item) = adapter.stat(action.path()).await? else {
-            let removes = matches!(action, Action::RemoveFile { .. } | Action::RemoveFolder { .. });
-            return Ok(if removes { Fate::Done(None) } else { Fate::NotDone });
-        };
-        let done = match action {
-            Action::RemoveFile { .. } | Action::RemoveFolder { .. } => false,
-            Action::MakeFolder { .. } => item.is_folder(),
-            Action::MoveFolder { from, key, .. } => {
-                item.is_folder() && item.key() == *key && (key.is_some() || adapter.stat(from).await?.is_none())
-            }
-            Action::MoveFile { from, path, held } => {
-                adapter.stat(from).await?.is_none() && self.content_of(id, path, &item).await? == Some(held.content)
-            }
-            Action::Retouch { path, held, attributes } => {
-                let retouched = item.file().is_some_and(|file| attributes.or(file.attributes) == file.attributes);
-                retouched && self.content_of(id, path, &item).await? == Some(held.content)
-            }
-            Action::Write { path, content, .. } | Action::Link { path, held: protocol::Held { content, .. }, .. } => {
-                let old = action.displaces();
-                if item.file().zip(old).is_some_and(|(file, old)| file.revision == old.revision) {
-                    return Ok(Fate::NotDone);
-                }
-                match self.content_of(id, path, &item).await? {
-                    Some(found) if found == *content => true,
-                    Some(found) if known_landed && old.is_none_or(|old| old.content != found) => {
-                        return Ok(Fate::DoneAndEdited(item));
-                    }
-                    _ => false,
-                }
-            }
-        };
-        Ok(if done { Fate::Done(Some(item)) } else { Fate::NotDone })
     }
 }

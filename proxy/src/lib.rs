@@ -4,12 +4,18 @@
 //! deleted until its bytes are in history.
 
 mod delivery;
+mod doubts;
+mod gauges;
 mod intake;
+mod node;
 mod questions;
-mod service;
+mod replicas;
 mod store;
 mod transfer;
 mod work;
 
+pub use gauges::Gauges;
+pub use node::{Enrolment, Node, NodeSettings};
+pub use replicas::Replicas;
 pub use store::disk::{Disk, DiskFile, Folder, MemoryDisk};
-pub use work::Proxy;
+pub use work::{Proxy, Surroundings};

@@ -58,7 +58,8 @@ impl Proxy {
     async fn merge(&self, path: RelPath, base: Wanted, sides: [(String, Wanted); 2]) -> Result<Answer, Fault> {
         let mut texts = Vec::new();
         for (_, side) in &sides {
-            let Some(bytes) = self.load_text(side).await? else { return Ok(no("it is not text that can be merged")) };
+            let side = Wanted { basis: Some(base.content), ..side.clone() };
+            let Some(bytes) = self.load_text(&side).await? else { return Ok(no("it is not text that can be merged")) };
             texts.push(bytes);
         }
         let Some(base_bytes) = self.load_text(&base).await? else {

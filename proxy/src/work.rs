@@ -1,108 +1,129 @@
 //! The proxy itself, and the way from an order to the code that carries it out.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
-use cloud_adapters::{Adapter, HintSink, Watch};
 use parking_lot::Mutex;
-use protocol::link::Peer;
+use protocol::link::{Peers, Sounding};
 use protocol::message::{Order, Outcome, Report, Work};
-use protocol::{Fault, IgnoreRules, NameRules, Open, ProxyId, RelPath, ReplicaId, Revision, Root, ShareId};
-use tokio::sync::Semaphore;
+use protocol::{Fault, FaultKind, ProxyId, ShareId};
 use tokio::sync::mpsc::Sender;
-use tokio::time::Instant;
+use tokio::sync::{RwLock, Semaphore};
+use tokio_util::sync::CancellationToken;
 
+use crate::gauges::Gauges;
+use crate::replicas::{Attachments, Replicas};
 use crate::store::Store;
 use crate::store::disk::Disk;
 use crate::store::pack::Class;
-use crate::store::packs::Pin;
+use crate::transfer::Transfers;
 
 /// A merge holds all its inputs in memory.
 const QUESTIONS_AT_ONCE: usize = 2;
 
-pub(crate) struct Attached {
-    pub adapter: Arc<dyn Adapter>,
-    watch: Mutex<Option<Watch>>,
-    /// The rules, and the revision of the file that they were read from.
-    pub rules: Mutex<(Option<Revision>, IgnoreRules)>,
-    pub names: Mutex<NameRules>,
+/// All that a proxy reaches the world through.
+pub struct Surroundings {
+    pub disk: Arc<dyn Disk>,
+    pub cache_bytes_max: u64,
+    pub replicas: Arc<dyn Replicas>,
+    pub peers: Arc<dyn Peers>,
+    pub gauges: Arc<Gauges>,
 }
 
+/// One share's part of a proxy.
 pub struct Proxy {
     pub(crate) id: ProxyId,
     pub(crate) share: ShareId,
     pub(crate) store: Arc<Store>,
     cache_bytes_max: u64,
-    replicas: BTreeMap<ReplicaId, Attached>,
-    peers: Mutex<BTreeMap<ProxyId, Arc<dyn Peer>>>,
-    /// Content described to a peer stays until the peer has had time to fetch it.
-    pub(crate) promised: Mutex<Vec<(Instant, Pin)>>,
+    pub(crate) replicas: Attachments,
+    pub(crate) peers: Arc<dyn Peers>,
+    pub(crate) gauges: Arc<Gauges>,
+    pub(crate) transfers: Transfers,
     pub(crate) questions: Semaphore,
+    this: Weak<Proxy>,
+    halting: Mutex<CancellationToken>,
+    /// Each order holds this for reading until it ends.
+    at_work: Arc<RwLock<()>>,
+}
+
+pub(crate) fn halted() -> Fault {
+    Fault::new(FaultKind::LostRace, "the proxy has lost touch with the control server")
 }
 
 impl Proxy {
-    pub fn new(
-        id: ProxyId,
-        share: ShareId,
-        disk: Arc<dyn Disk>,
-        cache_bytes_max: u64,
-        replicas: impl IntoIterator<Item = (ReplicaId, Arc<dyn Adapter>)>,
-    ) -> Self {
-        let attach = |(id, adapter)| {
-            (
-                id,
-                Attached {
-                    adapter,
-                    watch: Mutex::default(),
-                    rules: Mutex::default(),
-                    names: Mutex::new(NameRules::ANYTHING),
-                },
-            )
-        };
-        Self {
+    pub fn new(id: ProxyId, share: ShareId, surroundings: Surroundings) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
             id,
             share,
-            store: Arc::new(Store::new(disk)),
-            cache_bytes_max,
-            replicas: replicas.into_iter().map(attach).collect(),
-            peers: Mutex::default(),
-            promised: Mutex::default(),
+            store: Arc::new(Store::new(surroundings.disk)),
+            cache_bytes_max: surroundings.cache_bytes_max,
+            replicas: Attachments::new(surroundings.replicas),
+            peers: surroundings.peers,
+            gauges: surroundings.gauges,
+            transfers: Transfers::default(),
             questions: Semaphore::new(QUESTIONS_AT_ONCE),
-        }
-    }
-
-    pub fn add_peer(&self, id: ProxyId, link: Arc<dyn Peer>) {
-        self.peers.lock().insert(id, link);
-    }
-
-    pub(crate) fn peer(&self, id: ProxyId) -> Result<Arc<dyn Peer>, Fault> {
-        self.peers.lock().get(&id).cloned().ok_or_else(|| Fault::other("there is no link to the proxy that holds it"))
-    }
-
-    pub(crate) fn replica(&self, id: ReplicaId) -> Result<&Attached, Fault> {
-        self.replicas.get(&id).ok_or_else(|| Fault::other("this proxy does not serve that replica"))
+            this: this.clone(),
+            halting: Mutex::default(),
+            at_work: Arc::default(),
+        })
     }
 
     pub(crate) fn check_share(&self, share: ShareId) -> Result<(), Fault> {
         if share == self.share { Ok(()) } else { Err(Fault::other("this proxy does not serve that share")) }
     }
 
+    pub(crate) fn halting(&self) -> CancellationToken {
+        self.halting.lock().clone()
+    }
+
+    pub(crate) fn shared(&self) -> Result<Arc<Self>, Fault> {
+        self.this.upgrade().ok_or_else(halted)
+    }
+
+    /// Runs work that several orders or requests may wait for, so that it does not end with any one of them.
+    pub(crate) fn detach<F: Future<Output = ()> + Send + 'static>(&self, work: impl FnOnce(Arc<Self>) -> F) {
+        if let Ok(proxy) = self.shared() {
+            tokio::spawn(self.halting().run_until_cancelled_owned(work(proxy)));
+        }
+    }
+
     /// Starts an order. It ends with exactly one report, even if the work panics.
     pub fn start(self: &Arc<Self>, order: Order, reports: Sender<Report>) {
-        let (proxy, task, hints) = (self.clone(), order.task, reports.clone());
-        let work = tokio::spawn(async move { proxy.execute(order, hints).await });
+        let (proxy, task, hints, halting) = (self.clone(), order.task, reports.clone(), self.halting());
+        let at_work = self.at_work.clone().try_read_owned();
+        let work = tokio::spawn(async move {
+            let _at_work = at_work.map_err(|_| halted())?;
+            // An adapter is never stopped in the middle of a change. A delivery ends early by failing its bodies.
+            match matches!(order.work, Work::Open { .. } | Work::Deliver { .. } | Work::Settle { .. }) {
+                true => proxy.execute(order, hints).await,
+                false => {
+                    halting.run_until_cancelled(proxy.execute(order, hints)).await.unwrap_or_else(|| Err(halted()))
+                }
+            }
+        });
+        let proxy = self.clone();
         tokio::spawn(async move {
             let outcome = work.await.unwrap_or_else(|error| Err(Fault::other(format!("internal error: {error}"))));
-            reports.send(Report::Done { task, outcome }).await
+            // If nobody is listening, the session has ended, and the work will be ordered again.
+            let _ = reports.send(Report::Done { task, outcome }).await;
+            proxy.learn_from_transfers();
         });
+    }
+
+    /// Ends all orders as soon as is safe, and lets go of the replicas, which may now be given to another proxy.
+    pub async fn halt(&self) {
+        self.halting().cancel();
+        let _idle = self.at_work.write().await;
+        self.replicas.release_all();
+        self.transfers.clear();
+        *self.halting.lock() = CancellationToken::new();
     }
 
     /// Stops watching, and closes the store so that it opens quickly next time. No order may be under way.
     pub fn close(&self) {
-        self.replicas.values().for_each(|replica| drop(replica.watch.lock().take()));
-        self.peers.lock().clear();
-        self.promised.lock().clear();
+        self.halting().cancel();
+        self.replicas.release_all();
+        self.transfers.clear();
         self.store.close();
     }
 
@@ -110,23 +131,24 @@ impl Proxy {
         self.check_share(order.share)?;
         Ok(match order.work {
             Work::Open { replica, mode, watch } => {
-                Outcome::Opened(self.open(replica, mode, watch.then_some(reports)).await?)
+                Outcome::Opened(self.replicas.open(replica, mode, watch.then_some(reports)).await?)
             }
             Work::List { replica, scope } => {
-                let replica = self.replica(replica)?;
+                let replica = self.replicas.served(replica)?;
                 let rules = replica.current_rules(&scope).await?;
                 Outcome::Listed {
                     listing: replica.adapter.list(&scope, &rules).await?,
                     ignore_rules: rules.text().into(),
                 }
             }
-            Work::TakeIn { files, hold, .. } => {
+            Work::TakeIn { files, hold, helpers, .. } => {
                 self.make_room().await?;
-                Outcome::TakenIn(self.take_in(files, hold).await?)
+                Outcome::TakenIn(self.take_in(files, hold, &helpers).await?)
             }
-            Work::Deliver { replica, steps } => {
+            Work::Anticipate { source, basis } => self.anticipate(source, basis).await.map(|()| Outcome::Finished)?,
+            Work::Deliver { replica, steps, as_guest } => {
                 self.make_room().await?;
-                Outcome::Delivered(self.deliver(replica, steps).await?)
+                Outcome::Delivered(self.deliver(replica, steps, as_guest).await?)
             }
             Work::Settle { replica, in_doubt, open_from } => {
                 let fates = self.settle(replica, in_doubt, open_from).await?;
@@ -138,7 +160,7 @@ impl Proxy {
                 let _pin = self.store.pin().await?;
                 let bytes = match read {
                     true => Some(self.load(&wanted).await?),
-                    false => self.obtain(&[wanted], Class::History).await.remove(0).map(|()| None)?,
+                    false => self.obtain(&[wanted], Class::History).await?.remove(0).map(|()| None)?,
                 };
                 self.store.commit().await?;
                 Outcome::Fetched(bytes)
@@ -146,45 +168,37 @@ impl Proxy {
             Work::Prune { keep } => {
                 Outcome::Pruned { bytes_freed: self.store.run(move |packs| packs.prune(&keep)).await? }
             }
+            Work::Release { replica } => {
+                self.replicas.release(replica);
+                Outcome::Finished
+            }
+            Work::Sound { replica, site, sample } => {
+                let delay = self.replicas.sound(replica, sample).await;
+                match &delay {
+                    Ok(delay) => self.gauges.note_sounding(site, Sounding::Answered(*delay)),
+                    Err(fault) if fault.kind == FaultKind::Unreachable => {
+                        self.gauges.note_sounding(site, Sounding::Failed)
+                    }
+                    // One replica's wrong keys say nothing about the way to its cloud.
+                    Err(_) => {}
+                }
+                delay.map(|_| Outcome::Finished)?
+            }
+            Work::Inventory(contents) => Outcome::Holdings(
+                self.store.run(move |packs| contents.iter().map(|content| packs.holding(*content)).collect()).await?,
+            ),
+            Work::Keep(wanted) => {
+                let _pin = self.store.pin().await?;
+                let kept = self.obtain(&wanted, Class::History).await?;
+                self.store.commit().await?;
+                kept.into_iter().collect::<Result<(), Fault>>().map(|()| Outcome::Finished)?
+            }
         })
     }
 
     async fn make_room(&self) -> Result<(), Fault> {
-        self.promised.lock().retain(|(until, _)| *until > Instant::now());
+        self.transfers.offers.expire();
         let cache_bytes_max = self.cache_bytes_max;
         if self.store.is_open() { self.store.run(move |packs| packs.evict(cache_bytes_max)).await } else { Ok(()) }
     }
-
-    async fn open(&self, id: ReplicaId, mode: Open, hints: Option<Sender<Report>>) -> Result<Root, Fault> {
-        let replica = self.replica(id)?;
-        drop(replica.watch.lock().take());
-        let mut root = replica.adapter.open(mode).await?;
-        replica.names.lock().clone_from(&root.capabilities.names);
-        if let Some(reports) = hints.filter(|_| root.capabilities.announces_changes) {
-            match replica.adapter.watch(hint_sink(id, reports)).await {
-                Ok(watch) => *replica.watch.lock() = Some(watch),
-                Err(fault) => {
-                    tracing::warn!("changes will be looked for at intervals instead of watched: {fault}");
-                    root.capabilities.announces_changes = false;
-                }
-            }
-        }
-        Ok(root)
-    }
-}
-
-/// When the control server falls behind, any number of hints become one that says "anything".
-fn hint_sink(replica: ReplicaId, reports: Sender<Report>) -> HintSink {
-    let (runtime, overflowed) = (tokio::runtime::Handle::current(), Arc::new(AtomicBool::new(false)));
-    Arc::new(move |paths| {
-        if reports.try_send(Report::Hint { replica, paths }).is_err() && !overflowed.swap(true, Ordering::SeqCst) {
-            let (reports, overflowed) = (reports.clone(), overflowed.clone());
-            runtime.spawn(async move {
-                if let Ok(room) = reports.reserve().await {
-                    overflowed.store(false, Ordering::SeqCst);
-                    room.send(Report::Hint { replica, paths: vec![RelPath::ROOT] });
-                }
-            });
-        }
-    })
 }

@@ -1,18 +1,21 @@
 //! A share whose orders and reports are carried one at a time, in an order that the seed picks.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use cloud_adapters::Adapter;
 use cloud_adapters::memory::MemoryReplica;
-use control_server::{Event, Member, MemoryStore, Mode, Settings, Share, Status, Store};
+use control_server::{Event, Member, MemoryStore, Mode, Placement, Settings, Share, Status, Store};
 use fastrand::Rng;
+use parking_lot::Mutex;
+use protocol::link::{Peer, Peers};
 use protocol::message::{Order, Report};
-use protocol::{ProxyId, ReplicaId, ShareId, Timestamp};
-use proxy::{Disk, MemoryDisk, Proxy};
+use protocol::{Fault, ProxyId, ReplicaId, SessionId, ShareId, SiteId, Timestamp};
+use proxy::{Disk, MemoryDisk, Proxy, Surroundings};
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
+use topology::{Duty, Map};
 
 use crate::Kind;
 
@@ -22,6 +25,15 @@ const STEPS_MAX: usize = 50_000;
 
 /// Each path's bytes, or `None` for a folder.
 pub type Snapshot = BTreeMap<String, Option<Vec<u8>>>;
+
+#[derive(Default)]
+struct DirectCalls(Mutex<BTreeMap<ProxyId, Weak<Proxy>>>);
+
+impl Peers for DirectCalls {
+    fn link_to(&self, proxy: ProxyId) -> Result<Arc<dyn Peer>, Fault> {
+        Ok(self.0.lock().get(&proxy).and_then(Weak::upgrade).ok_or_else(|| Fault::other("that proxy has stopped"))?)
+    }
+}
 
 struct Running {
     share: Share,
@@ -33,7 +45,7 @@ struct Running {
 
 pub struct Team {
     pub replicas: Vec<MemoryReplica>,
-    /// The mode and the proxies are set at each start.
+    /// The mode is set at each start.
     pub settings: Settings,
     /// Everything that the share has told since it was last started.
     pub events: Vec<Event>,
@@ -59,7 +71,7 @@ impl Team {
         let mesh = rng.u8(..4) == 0;
         Self {
             replicas: kinds.iter().map(|kind| kind.replica()).collect(),
-            settings: Settings::new(Mode::Once, Vec::new()),
+            settings: Settings::new(Mode::Once),
             events: Vec::new(),
             now: Timestamp::from_parts(1_772_600_000, 0),
             absent: Vec::new(),
@@ -76,29 +88,40 @@ impl Team {
     pub fn start(&mut self, mode: Mode) {
         self.disks = self.disks.iter().map(|disk| Arc::new(disk.after_power_cut())).collect();
         self.running.take().iter().flat_map(|old| old.proxies.values()).for_each(|proxy| proxy.close());
+        let serving = |index: usize| if self.mesh { index } else { 0 };
         let member = |index: usize| Member {
             id: ReplicaId([index as u8; 16]),
-            proxy: proxy_id(if self.mesh { index } else { 0 }),
+            site: SiteId([index as u8; 16]),
+            placement: Placement::At(serving(index).to_string()),
             name: char::from(b'a' + index as u8).into(),
             allow_unsafe: false,
-            nominal_rate: 1e7,
         };
         let members: Vec<Member> = (0..self.replicas.len()).map(member).collect();
+        let (links, mut map) = (Arc::new(DirectCalls::default()), Map::default());
         let build = |(index, disk): (usize, &Arc<MemoryDisk>)| {
-            let served = members.iter().zip(&self.replicas).filter(|(member, _)| member.proxy == proxy_id(index));
-            let adapters = served.map(|(member, replica)| (member.id, Arc::new(replica.clone()) as Arc<dyn Adapter>));
-            // With no room for a cache, everything that is not history has to be read again from a replica.
-            (proxy_id(index), Arc::new(Proxy::new(proxy_id(index), SHARE, disk.clone(), 0, adapters)))
+            let served =
+                members.iter().zip(&self.replicas).enumerate().filter(|(replica, _)| serving(*replica) == index);
+            let adapters =
+                served.map(|(_, (member, replica))| (member.id, Arc::new(replica.clone()) as Arc<dyn Adapter>));
+            let surroundings = Surroundings {
+                disk: disk.clone(),
+                // With no room for a cache, everything that is not history has to be read again from a replica.
+                cache_bytes_max: 0,
+                replicas: Arc::new(adapters.collect::<BTreeMap<_, _>>()),
+                peers: links.clone(),
+                gauges: Arc::default(),
+            };
+            map.set(proxy_id(index), &index.to_string(), Some(SessionId(1)), Duty::Serving);
+            (proxy_id(index), Proxy::new(proxy_id(index), SHARE, surroundings))
         };
         let proxies: BTreeMap<ProxyId, Arc<Proxy>> = self.disks.iter().enumerate().map(build).collect();
-        for proxy in proxies.values() {
-            proxies.iter().for_each(|(id, peer)| proxy.add_peer(*id, peer.clone()));
-        }
+        links.0.lock().extend(proxies.iter().map(|(id, proxy)| (*id, Arc::downgrade(proxy))));
         let members = (0..).zip(members).filter(|(index, _)| !self.absent.contains(index)).map(|pair| pair.1).collect();
-        let settings = Settings { mode, proxies: proxies.keys().copied().collect(), ..self.settings.clone() };
+        let settings = Settings { mode, ..self.settings.clone() };
         let seed = std::array::from_fn(|_| self.rng.u8(..));
         let share = self.runtime.block_on(Share::load(&mut self.store, SHARE, members, settings, seed));
-        let (share, channel) = (share.expect("the stored state loads"), mpsc::channel(10_000));
+        let (mut share, channel) = (share.expect("the stored state loads"), mpsc::channel(10_000));
+        share.set_map(Arc::new(map), self.now);
         self.running = Some(Running { share, proxies, orders: Vec::new(), reports: Vec::new(), channel });
         self.events.clear();
     }
@@ -176,7 +199,6 @@ impl Team {
 
 impl Drop for Team {
     fn drop(&mut self) {
-        // Proxies hold each other as peers.
         self.running.iter().flat_map(|running| running.proxies.values()).for_each(|proxy| proxy.close());
     }
 }

@@ -1,6 +1,9 @@
+pub mod administer;
 pub mod check;
 pub mod emulate;
 pub mod login;
 pub mod merge;
+pub mod proxy;
+pub mod server;
 pub mod share;
 pub mod sync;

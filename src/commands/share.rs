@@ -1,4 +1,4 @@
-//! The commands that look at a share or steer it. Each is put to the running `sync`, or else to the state itself.
+//! The commands that look at a share or steer it. Each is put to the running `sync` or server, or else to the state itself.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -6,26 +6,27 @@ use std::process::ExitCode;
 use control_server::{Deletes, Keep, Mode, RestorePoint, Status};
 use protocol::RelPath;
 
-use crate::arguments::{Common, ShareCommand};
+use crate::arguments::{Common, ShareCommand, ShareOptions};
 use crate::config::Config;
 use crate::control_channel::{self, Access};
 use crate::location::resolve;
 use crate::output::{self, reports};
 use crate::requests::{Reply, Request};
+use crate::server::requests::{self, ServerReply, ServerRequest};
 use crate::service::Service;
 use crate::state::{self, Manifest, StateFolder};
 use crate::{Failure, NEEDS_A_PERSON};
 
 impl ShareCommand {
     /// The options that all have, and the path that may tell which share is meant.
-    fn target(&self) -> (&Common, Option<&Path>) {
+    fn target(&self) -> (&ShareOptions, Option<&Path>) {
         match self {
-            Self::Status { common } | Self::Conflicts { common } => (common, None),
-            Self::Pause { replica, common } | Self::Resume { replica, common, .. } => {
-                (common, replica.as_deref().map(Path::new))
-            }
-            Self::History { path, common, .. } | Self::Restore { path, common, .. } => (common, path.as_deref()),
-            Self::Diff { file, common, .. } | Self::Resolve { file, common, .. } => (common, Some(file)),
+            Self::Status { options } | Self::Conflicts { options } => (options, None),
+            Self::Pause { replica, options }
+            | Self::Resume { replica, options, .. }
+            | Self::Notify { replica, options, .. } => (options, replica.as_deref().map(Path::new)),
+            Self::History { path, options, .. } | Self::Restore { path, options, .. } => (options, path.as_deref()),
+            Self::Diff { file, options, .. } | Self::Resolve { file, options, .. } => (options, Some(file)),
         }
     }
 
@@ -41,6 +42,13 @@ impl ShareCommand {
             Self::Resume { replica, confirm_deletes, undo_deletes, .. } => {
                 let deletes = confirm_deletes.then_some(Deletes::Confirm).or(undo_deletes.then_some(Deletes::Undo));
                 Request::Resume { replica: name(replica), deletes }
+            }
+            Self::Notify { replica, paths, .. } => {
+                let paths = paths.iter().map(|typed| path_in_share(typed, manifest)).collect::<Result<Vec<_>, _>>()?;
+                Request::Notify {
+                    replica: name(replica),
+                    paths: if paths.is_empty() { vec![RelPath::ROOT] } else { paths },
+                }
             }
             Self::History { limit, .. } => Request::History { path: path()?, limit: *limit },
             Self::Diff { old, new, .. } => Request::Diff { path: path()?, old: old.clone(), new: new.clone() },
@@ -71,15 +79,42 @@ fn path_in_share(typed: &Path, manifest: &Manifest) -> Result<RelPath, Failure> 
     RelPath::new(text).map_err(|error| format!("{}: {error}", typed.display()))
 }
 
-fn find_shares(common: &Common, path: Option<&Path>) -> Result<Vec<(StateFolder, Manifest)>, Failure> {
+struct Found {
+    folder: StateFolder,
+    manifest: Manifest,
+    /// Its name, if it is a server's.
+    name: Option<String>,
+}
+
+async fn shares_of_server(folder: StateFolder, wanted: Option<&str>) -> Result<Vec<Found>, Failure> {
+    let shares = requests::shares(&folder).await?;
+    let chosen = shares.iter().filter(|share| wanted.is_none_or(|name| share.name == name));
+    let found: Vec<Found> = chosen
+        .map(|share| Found { folder: folder.clone(), manifest: share.manifest.clone(), name: Some(share.name.clone()) })
+        .collect();
+    if found.is_empty() { Err(requests::no_such_share(wanted.unwrap_or_default(), &shares)) } else { Ok(found) }
+}
+
+async fn find_shares(
+    ShareOptions { common, share }: &ShareOptions,
+    path: Option<&Path>,
+) -> Result<Vec<Found>, Failure> {
+    let of_sync = |(folder, manifest)| Found { folder, manifest, name: None };
     let Some(given) = &common.state else {
-        let found = state::existing_for(&resolve(path.unwrap_or(Path::new(".")))?)?;
+        let (found, server) =
+            (state::existing_for(&resolve(path.unwrap_or(Path::new(".")))?)?, state::usual("server")?);
+        if share.is_some() || (found.is_empty() && server.is_servers()?) {
+            return shares_of_server(server, share.as_deref()).await;
+        }
         let none = "no share has been synced yet. Run `cloudweave sync`, or give the --state that it was run with";
-        return if found.is_empty() { Err(none.into()) } else { Ok(found) };
+        return if found.is_empty() { Err(none.into()) } else { Ok(found.into_iter().map(of_sync).collect()) };
     };
     let folder = StateFolder(resolve(given)?);
+    if share.is_some() || folder.is_servers()? {
+        return shares_of_server(folder, share.as_deref()).await;
+    }
     let manifest = Manifest::read(&folder)?.ok_or_else(|| folder.failure("no share has been synced there"))?;
-    Ok(vec![(folder, manifest)])
+    Ok(vec![of_sync((folder, manifest))])
 }
 
 struct Answered {
@@ -89,14 +124,17 @@ struct Answered {
     after: Option<Status>,
 }
 
-async fn put(
-    request: Request,
-    folder: &StateFolder,
-    manifest: &Manifest,
-    common: &Common,
-) -> Result<Answered, Failure> {
+async fn put(request: Request, Found { folder, manifest, name }: &Found, common: &Common) -> Result<Answered, Failure> {
+    if let Some(name) = name {
+        let reply = requests::ask(folder, &ServerRequest::OfShare(name.clone(), request)).await?;
+        let ServerReply::OfShare(reply) = reply else { return Err(requests::unexpected()) };
+        return Ok(Answered { reply: *reply, running: true, after: None });
+    }
     let _lock = match control_channel::gain_access(folder).await? {
         Access::Running(sync) => return Ok(Answered { reply: sync.ask(&request).await?, running: true, after: None }),
+        Access::Locked(_) if matches!(request, Request::Notify { .. }) => {
+            return Err("no sync is running; the next `cloudweave sync` looks at everything".into());
+        }
         Access::Locked(lock) => lock,
     };
     let config = Config::load(common.config.as_deref().or(manifest.config.as_deref()))?;
@@ -116,28 +154,31 @@ async fn put(
 }
 
 pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {
-    let (common, path) = command.target();
-    let shares = find_shares(common, path)?;
+    let (options, path) = command.target();
+    let (common, shares) = (&options.common, find_shares(options, path).await?);
     let lists_all = matches!(command, ShareCommand::Status { .. }) && !common.json;
     if shares.len() > 1 && !lists_all {
-        let choices = shares.iter().map(|(folder, manifest)| {
+        let choices = shares.iter().map(|Found { folder, manifest, name }| {
             let replicas: Vec<String> = manifest.active().map(|replica| replica.location.to_string()).collect();
-            format!("\n  --state {}  ({})", folder.0.display(), replicas.join(", "))
+            let option =
+                name.as_ref().map_or(format!("--state {}", folder.0.display()), |name| format!("--share {name}"));
+            format!("\n  {option}  ({})", replicas.join(", "))
         });
         return Err(format!(
-            "there are several shares; run this inside one's folder, or add one of{}",
+            "there are several shares; {}add one of{}",
+            if shares[0].name.is_none() { "run this inside one's folder, or " } else { "" },
             choices.collect::<String>()
         ));
     }
     let mut exit = ExitCode::SUCCESS;
-    for (folder, manifest) in &shares {
-        let Answered { reply, running, after } = put(command.request(manifest)?, folder, manifest, common).await?;
+    for found @ Found { folder, manifest, name } in &shares {
+        let Answered { reply, running, after } = put(command.request(manifest)?, found, common).await?;
         let did_something = matches!(&reply, Reply::Done(lines) if !lines.is_empty());
         match reply {
             Reply::Status(status) if matches!(command, ShareCommand::Conflicts { .. }) => {
                 reports::conflicts(&status, common.json)
             }
-            Reply::Status(status) => reports::status(&status, manifest, folder, running, common.json),
+            Reply::Status(status) => reports::status(&status, manifest, folder, name.as_deref(), running, common.json),
             Reply::Done(lines) => reports::done(&lines, common.json),
             Reply::History(rows) => reports::history(&rows, common.json),
             Reply::Diff(path, sides) => reports::diff(&path, &sides, common.json),

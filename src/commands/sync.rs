@@ -2,43 +2,34 @@
 
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
 use control_server::Mode;
-use protocol::MARKER_FOLDER;
 
 use crate::arguments::SyncArgs;
 use crate::config::Config;
 use crate::control_channel::{self, Access};
 use crate::interrupts::Interrupts;
-use crate::location::{Location, refuse_overlaps, resolve};
+use crate::location::{Location, check_apart_from_state, check_newcomers, refuse_overlaps, resolve};
 use crate::output::activity::{Activity, Style};
 use crate::output::{self, progress};
-use crate::service::Service;
+use crate::requests::Request;
+use crate::service::{STOP_GRACE, Service};
 use crate::state::{self, Lock, Manifest, StateFolder};
 use crate::{Failure, NEEDS_A_PERSON};
-
-/// How long a stop waits for the work under way. What takes longer is abandoned, which loses nothing.
-const STOP_GRACE: Duration = Duration::from_secs(3);
 
 fn state_folder(arguments: &SyncArgs, locations: &[Location]) -> Result<StateFolder, Failure> {
     let folder = match &arguments.common.state {
         Some(given) => resolve(given)?,
         None => resolve(&state::usual_for(locations)?.0)?,
     };
-    for root in locations.iter().filter_map(Location::folder) {
-        if folder.starts_with(root) && !folder.starts_with(root.join(MARKER_FOLDER)) {
-            return Err(format!(
-                "the state folder {} is inside the replica {}; give --state with a folder outside it",
-                folder.display(),
-                root.display()
-            ));
-        }
-        if root.starts_with(folder.join("content")) {
-            return Err(format!("the replica {} is among the stored content; choose another --state", root.display()));
-        }
+    check_apart_from_state(&folder, locations)?;
+    let folder = StateFolder(folder);
+    if folder.is_servers()? {
+        return Err(
+            folder.failure("it is a server's; add a share with `cloudweave shares add`, or give another --state")
+        );
     }
-    Ok(StateFolder(folder))
+    Ok(folder)
 }
 
 async fn lock(folder: &StateFolder) -> Result<Lock, Failure> {
@@ -51,27 +42,6 @@ async fn lock(folder: &StateFolder) -> Result<Lock, Failure> {
     }
 }
 
-/// A replica that is new to the share and cannot be one is more likely a slip of the hand than something to wait for.
-fn check_newcomers(locations: &[Location], known: Option<&Manifest>) -> Result<(), Failure> {
-    let newcomers = || locations.iter().filter(|location| known.is_none_or(|manifest| !manifest.knows(location)));
-    for path in newcomers().filter_map(Location::folder) {
-        if path.exists() && !path.is_dir() {
-            return Err(format!("{} is not a folder", path.display()));
-        }
-        if let Some(above) = path.parent().filter(|above| !above.is_dir()) {
-            return Err(format!(
-                "{}: there is no folder {}; check the path, or make it first",
-                path.display(),
-                above.display()
-            ));
-        }
-    }
-    if known.is_none() && locations.iter().all(|location| location.folder().is_some_and(|path| !path.exists())) {
-        return Err(format!("none of the folders exists, not even {}; check the paths", locations[0]));
-    }
-    Ok(())
-}
-
 fn updated_manifest(
     known: Option<Manifest>,
     arguments: &SyncArgs,
@@ -81,13 +51,8 @@ fn updated_manifest(
     manifest.enlist(locations)?;
     manifest.mesh = arguments.mesh;
     manifest.config = arguments.common.config.as_deref().map(resolve).transpose()?;
-    if let Some(unknown) = arguments.allow_unsafe.iter().find(|typed| !manifest.active().any(|r| r.is_called(typed))) {
-        let names: Vec<&str> = manifest.active().map(|replica| replica.name.as_str()).collect();
-        return Err(format!("--allow-unsafe {unknown}: the replicas are called {}", names.join(", ")));
-    }
-    for replica in &mut manifest.replicas {
-        replica.allow_unsafe = arguments.allow_unsafe.iter().any(|typed| replica.is_called(typed));
-    }
+    manifest.replicas.iter_mut().for_each(|replica| replica.allow_unsafe = false);
+    manifest.allow_unsafe(&arguments.allow_unsafe)?;
     Ok(manifest)
 }
 
@@ -95,7 +60,8 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
     let mut interrupts = Interrupts::catch()?;
     let locations = arguments.replicas.iter().map(|typed| Location::parse(typed)).collect::<Result<Vec<_>, _>>()?;
     refuse_overlaps(&locations)?;
-    let config = Config::load(arguments.common.config.as_deref())?;
+    locations.iter().try_for_each(Location::check_is_not_at_proxy)?;
+    let config = Config::load(arguments.common.config.as_deref())?.limited_to(arguments.bwlimit);
     let folder = state_folder(&arguments, &locations)?;
     let known = Manifest::read(&folder)?;
     check_newcomers(&locations, known.as_ref())?;
@@ -120,7 +86,11 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
     let mut service = Service::start(&folder, &manifest, config, mode, move |event| told.record(event)).await?;
     let engine = service.engine.clone();
     let _listening = (mode != Mode::Rehearse).then(|| {
-        let listening = control_channel::listen(&folder, engine.clone());
+        let engine = engine.clone();
+        let listening = control_channel::listen(&folder, move |request: Request| {
+            let engine = engine.clone();
+            async move { request.put_to(&engine).await.map_err(|error| error.to_string()) }
+        });
         listening.inspect_err(|error| tracing::warn!("other commands will not reach this sync: {error}"))
     });
     if mode == Mode::Watch {

@@ -35,6 +35,8 @@ struct Totals {
 /// One line of a plan, or of what has been done.
 #[derive(Clone, Serialize)]
 struct Line {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    share: Option<String>,
     action: &'static str,
     replica: Option<String>,
     path: Option<String>,
@@ -54,6 +56,8 @@ struct Record {
 
 pub struct Activity {
     style: Style,
+    /// Its name, where a server tells of several.
+    share: Option<String>,
     record: Mutex<Record>,
 }
 
@@ -62,7 +66,8 @@ impl Line {
         let replica = self.replica.as_ref().map(|name| format!("{name}: ")).unwrap_or_default();
         let from = self.from.as_ref().map(|from| format!("{from} -> ")).unwrap_or_default();
         let subject = [self.path.as_deref(), self.note.as_deref()].into_iter().flatten().collect::<Vec<_>>().join(": ");
-        format!("{:<9}{replica}{from}{subject}", self.action)
+        let share = self.share.as_ref().map(|name| format!("[{name}] ")).unwrap_or_default();
+        format!("{:<9}{share}{replica}{from}{subject}", self.action)
     }
 }
 
@@ -107,7 +112,11 @@ impl Totals {
 
 impl Activity {
     pub fn new(style: Style) -> Self {
-        Self { style, record: Mutex::default() }
+        Self { style, share: None, record: Mutex::default() }
+    }
+
+    pub fn of_share(self, name: String) -> Self {
+        Self { share: Some(name), ..self }
     }
 
     fn lock(&self) -> MutexGuard<'_, Record> {
@@ -127,7 +136,8 @@ impl Activity {
         if mode == Mode::Rehearse && subject.is_some_and(|subject| !record.planned.insert(subject)) {
             return;
         }
-        let line = |action, replica, path, note| Line { action, replica, path, from: None, note };
+        let line =
+            |action, replica, path, note| Line { share: self.share.clone(), action, replica, path, from: None, note };
         let line = match event {
             Event::Delivered { replica, action } => Line {
                 from: action.origin().map(ToString::to_string),

@@ -75,17 +75,32 @@ pub fn status_json(status: &Status, manifest: &Manifest) -> Value {
     result
 }
 
-pub fn status(status: &Status, manifest: &Manifest, folder: &StateFolder, running: bool, json: bool) {
+/// `share` is its name on a server.
+pub fn status(
+    status: &Status,
+    manifest: &Manifest,
+    folder: &StateFolder,
+    share: Option<&str>,
+    running: bool,
+    json: bool,
+) {
     if json {
         let mut result = status_json(status, manifest);
         result["running"] = json!(running);
         result["state_folder"] = json!(folder.0.to_string_lossy());
+        share.into_iter().for_each(|name| result["share"] = json!(name));
         return say_json(&result);
     }
     let when = if running { "sync is running" } else { "as of the last sync; none is running" };
+    let when = share.map_or(when.into(), |name| format!("in the share {name}"));
     say(&format!("{}, {when}. State: {}", count(status.files, "file"), folder.0.display()));
     for replica in &status.replicas {
-        say(&format!("  {} ({}): {}", replica.name, location_of(replica, manifest), state_text(replica)));
+        let way = match (&replica.same_folder_as, replica.proxy.as_ref().filter(|_| share.is_some())) {
+            (Some(other), _) => format!("; the same folder as {other}"),
+            (None, Some(proxy)) => format!("; through {proxy}"),
+            (None, None) => String::new(),
+        };
+        say(&format!("  {} ({}): {}{way}", replica.name, location_of(replica, manifest), state_text(replica)));
         let problems = capped(replica.problems.iter().map(problem_text), "    ");
         let skipped = capped(replica.skipped.iter().map(problem_text), "    skipped ");
         problems.iter().chain(&skipped).for_each(|line| say(line));

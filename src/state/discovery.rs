@@ -8,9 +8,14 @@ use super::{Manifest, StateFolder};
 use crate::Failure;
 use crate::location::Location;
 
-fn shares_folder() -> Result<PathBuf, Failure> {
+/// The usual place for one kind of state.
+pub fn usual(kind: &str) -> Result<StateFolder, Failure> {
     let homes = etcetera::choose_base_strategy().map_err(|_| "there is no home folder; give --state DIR".to_owned())?;
-    Ok(homes.data_dir().join("cloudweave").join("shares"))
+    Ok(StateFolder(homes.data_dir().join("cloudweave").join(kind)))
+}
+
+fn shares_folder() -> Result<PathBuf, Failure> {
+    usual("shares").map(|folder| folder.0)
 }
 
 /// A state that cannot be read is passed over here. It is reported when it is itself the one to use.

@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use protocol::{ReplicaId, ShareId};
+use control_server::{Member, Placement};
+use protocol::{ReplicaId, ShareId, SiteId};
 use serde::{Deserialize, Serialize};
 
 use super::StateFolder;
@@ -36,6 +37,10 @@ pub struct KnownReplica {
 impl KnownReplica {
     pub fn id(&self) -> ReplicaId {
         ReplicaId(self.id)
+    }
+
+    pub fn member(&self, site: SiteId, placement: Placement) -> Member {
+        Member { id: self.id(), site, placement, name: self.name.clone(), allow_unsafe: self.allow_unsafe }
     }
 
     /// Whether the user means this replica by a name, a folder or an address.
@@ -79,6 +84,20 @@ impl Manifest {
             }
         }
         self.replicas.iter_mut().for_each(|replica| replica.active = locations.contains(&replica.location));
+        Ok(())
+    }
+
+    pub fn check_called(&self, typed: &[String]) -> Result<(), Failure> {
+        let unknown = typed.iter().find(|typed| !self.active().any(|replica| replica.is_called(typed)));
+        let names: Vec<&str> = self.active().map(|replica| replica.name.as_str()).collect();
+        unknown.map_or(Ok(()), |unknown| Err(format!("{unknown}: the replicas are called {}", names.join(", "))))
+    }
+
+    pub fn allow_unsafe(&mut self, typed: &[String]) -> Result<(), Failure> {
+        self.check_called(typed).map_err(|cause| format!("--allow-unsafe {cause}"))?;
+        for replica in &mut self.replicas {
+            replica.allow_unsafe |= typed.iter().any(|typed| replica.is_called(typed));
+        }
         Ok(())
     }
 

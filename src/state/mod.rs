@@ -1,4 +1,4 @@
-//! The state folder of a share: which replicas belong to it, and who may use it.
+//! The state folder of a share or a server: what it holds, and who may use it.
 
 mod discovery;
 mod manifest;
@@ -8,10 +8,12 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use cloud_adapters::cloud::write_private;
-pub use discovery::{existing_for, usual_for};
-pub use manifest::{Manifest, random_bytes};
+pub use discovery::{existing_for, usual, usual_for};
+pub use manifest::{KnownReplica, Manifest, random_bytes};
 
 use crate::Failure;
+
+const SERVER_MARKER: &str = "server.txt";
 
 #[derive(Clone, Debug)]
 pub struct StateFolder(pub PathBuf);
@@ -41,6 +43,18 @@ impl StateFolder {
     /// Only its owner may enter it, for it holds the files' history.
     pub fn create(&self) -> Result<(), Failure> {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(|error| self.failure(error))
+    }
+
+    pub fn is_servers(&self) -> Result<bool, Failure> {
+        self.0.join(SERVER_MARKER).try_exists().map_err(|error| self.failure(error))
+    }
+
+    pub fn make_servers(&self) -> Result<(), Failure> {
+        match Manifest::read(self)? {
+            Some(_) => Err(self.failure("it holds a share of `cloudweave sync`; give the server another --state")),
+            None if self.is_servers()? => Ok(()),
+            None => self.write(SERVER_MARKER, b"This folder holds the state of a Cloudweave server.\n"),
+        }
     }
 
     /// `None` if another process has it.

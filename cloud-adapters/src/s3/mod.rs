@@ -150,7 +150,10 @@ impl Adapter for S3Bucket {
         *store.opened.lock() = Some(Opened { mode, abilities });
         // By now the store has corrected a region that was set wrongly.
         let site = store.client.settings.site(&store.client.region());
-        let folder = RootId::from_parts(&[site.as_bytes(), store.client.bucket.as_bytes(), store.prefix.as_bytes()]);
+        // Outside AWS, a bucket's name may be each tenant's own.
+        let keys = store.client.credentials.keys().await.ok().filter(|_| store.client.settings.endpoint.is_some());
+        let tenant = keys.as_ref().map_or("", |keys| &keys.access_key_id);
+        let folder = RootId::from_parts(&[&site, tenant, &store.client.bucket, &store.prefix].map(str::as_bytes));
         Ok(Root { id: store.id, capabilities, folder: Some(folder) })
     }
 

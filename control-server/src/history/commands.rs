@@ -113,7 +113,7 @@ impl Engine {
                     Some((entry, current, loser, Some([base, won, merged, now]))) => {
                         // The dispute is decided the other way, and only that difference is made to the file.
                         let turned = self.merge(path, base, [loser, won]).await?;
-                        let turned = Wanted { content: turned.content, sources: Vec::new() };
+                        let turned = Wanted { content: turned.content, sources: Vec::new(), basis: None };
                         let made = self.merge(path, merged, [turned, now]).await?;
                         self.transact(|share, now| share.settle_with(entry, current, made, now)).await??;
                         winner = None;

@@ -1,6 +1,6 @@
 //! What a person can tell a share to do about its replicas.
 
-use protocol::{EntryId, FaultKind, Timestamp};
+use protocol::{EntryId, FaultKind, RelPath, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::Share;
@@ -30,6 +30,22 @@ impl Share {
             }
             None => Ok(chosen),
         }
+    }
+
+    /// Has these paths listed now. Returns the names of the replicas.
+    pub(crate) fn notify(
+        &mut self,
+        name: Option<&str>,
+        paths: &[RelPath],
+        now: Timestamp,
+    ) -> Result<Vec<String>, CommandError> {
+        let mut names = Vec::new();
+        for index in self.chosen(name)? {
+            names.push(self.replicas[index].record.name.clone());
+            let index = self.replicas[index].twin_of.unwrap_or(index);
+            self.replicas[index].lister.hint(paths.iter().cloned(), now);
+        }
+        Ok(names)
     }
 
     /// Returns the names of those that were running.
@@ -90,7 +106,7 @@ impl Share {
     }
 
     /// Forgets what the replica held, so that what it lacks now is delivered and not taken for deleted.
-    fn rejoin(&mut self, index: usize, now: Timestamp) {
+    pub(super) fn rejoin(&mut self, index: usize, now: Timestamp) {
         let replica = &mut self.replicas[index];
         for id in replica.intents.keys().copied().collect::<Vec<_>>() {
             replica.end_intent(id, now).into_iter().for_each(|intent| replica.queue.succeed(intent.entry));

@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use merge_engine::tree::Entry;
+use protocol::link::LARGE_BYTES_MIN;
 use protocol::message::{Original, Step, Work};
-use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Open, Timestamp};
+use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Open, ProxyId, Timestamp};
 
 use super::replica::{Connection, Intent};
 use super::{Job, Replica, Share};
@@ -26,6 +27,8 @@ fn orders_max(lane: Lane) -> usize {
 struct Batch {
     files: Vec<(EntryId, FileItem)>,
     steps: Vec<Step>,
+    /// The proxy for the steps, if it is not simply the replica's own.
+    writer: Option<ProxyId>,
     updates: usize,
     bytes: u64,
 }
@@ -77,7 +80,8 @@ impl Share {
 
     /// Whether it took any update from the queue.
     fn fill_batch(&mut self, index: usize, lane: Lane, now: Timestamp) -> bool {
-        if self.replicas[index].orders_out[lane as usize] >= orders_max(lane) {
+        let replica = &self.replicas[index];
+        if replica.orders_out[lane as usize] >= orders_max(lane) || (lane == Lane::Large && replica.lodging.leaving) {
             return false;
         }
         let (mut batch, mut took) = (Batch::default(), false);
@@ -92,18 +96,28 @@ impl Share {
             }
             self.replicas[index].reconsider(&self.head, now);
         }
-        let replica = &self.replicas[index];
-        let id = replica.id;
         if !batch.files.is_empty() {
-            let files = batch.files.iter().map(|(entry, file)| replica.original(*entry, file)).collect();
-            let work = Work::TakeIn { replica: id, files, hold: self.settings.mode != Mode::Rehearse };
-            self.order_for(index, work, Job::TakeIn(lane, batch.files), now);
+            self.order_reading(index, lane, batch.files, now);
         }
-        if !batch.steps.is_empty() {
+        let replica = &self.replicas[index];
+        if let Some(writer) = batch.writer.or(replica.home()).filter(|_| !batch.steps.is_empty()) {
             let job = Job::Deliver(lane, batch.steps.iter().map(|step| step.intent).collect());
-            self.order_for(index, Work::Deliver { replica: id, steps: batch.steps }, job, now);
+            let as_guest = replica.record.root.as_ref().map(|root| root.id).filter(|_| Some(writer) != replica.home());
+            self.order_at(writer, index, Work::Deliver { replica: replica.id, steps: batch.steps, as_guest }, job, now);
         }
         took
+    }
+
+    fn order_reading(&mut self, index: usize, lane: Lane, entries: Vec<(EntryId, FileItem)>, now: Timestamp) {
+        let plan = if let [(id, file)] = &entries[..] { self.plan_reading(index, *id, file) } else { None };
+        let (replica, large) = (&self.replicas[index], plan.as_ref().map(|_| entries[0].clone()));
+        let Some((reader, helpers)) = plan.or(replica.home().map(|home| (home, Vec::new()))) else { return };
+        let files = entries.iter().map(|(entry, file)| replica.original(*entry, file)).collect();
+        let work = Work::TakeIn { replica: replica.id, files, hold: self.settings.mode != Mode::Rehearse, helpers };
+        self.order_at(reader, index, work, Job::TakeIn(lane, entries), now);
+        if let Some((id, file)) = large {
+            self.anticipate(index, id, &file, reader);
+        }
     }
 
     /// Whether the update is now under way.
@@ -226,8 +240,14 @@ impl Share {
             self.fail_update(index, id, fault, now);
             return false;
         }
+        let home = self.replicas[index].home();
         let sources = match &action {
-            Action::Write { content, .. } => self.wanted(id, *content).sources,
+            Action::Write { content, .. } => {
+                if content.size >= LARGE_BYTES_MIN && batch.steps.is_empty() {
+                    batch.writer = self.choose_writer(index, id, self.wanted_at(home, id, *content).sources.first());
+                }
+                self.wanted_at(batch.writer.or(home), id, *content).sources
+            }
             _ => Vec::new(),
         };
         let step = Step { intent: self.counters.next_intent, action, sources };

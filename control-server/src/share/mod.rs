@@ -2,21 +2,29 @@
 //!
 //! The caller commits the writes before it sends the orders, so an intent is on record before a replica changes.
 
+mod carriers;
 mod changes;
 mod controls;
+mod copies;
 mod dispatch;
 mod listing;
 mod outcomes;
 mod persist;
+mod placement;
 mod replica;
 mod sources;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use merge_engine::tree::{Ask, Head};
 use protocol::message::{Order, Outcome, Report, Work};
-use protocol::{Action, EntryId, Fault, FileItem, IdSource, IntentId, ProxyId, ReplicaId, ShareId, TaskId, Timestamp};
+use protocol::{
+    Action, EntryId, Fault, FileItem, IdSource, IntentId, ProxyId, ReplicaId, SessionId, ShareId, SiteId, TaskId,
+    Timestamp,
+};
 use serde::{Deserialize, Serialize};
+use topology::Map;
 
 use crate::history::{ConflictInfo, LogRow};
 use crate::queue::Lane;
@@ -67,9 +75,16 @@ pub(crate) struct Counters {
 /// An order whose report has not come.
 #[derive(Debug)]
 enum Flight {
-    Replica { replica: ReplicaId, started: Timestamp, job: Box<Job> },
+    Replica {
+        replica: ReplicaId,
+        started: Timestamp,
+        job: Box<Job>,
+    },
     Request,
     Prune,
+    Copying,
+    /// Work that nothing waits for.
+    Errand,
 }
 
 #[derive(Debug)]
@@ -91,7 +106,12 @@ pub struct Share {
     stored_counters: Counters,
     /// Those that take no part in this run are here too, so that their bases are kept.
     pub(crate) replicas: Vec<Replica>,
-    flights: BTreeMap<TaskId, Flight>,
+    pub(crate) map: Arc<Map>,
+    flights: BTreeMap<TaskId, ((ProxyId, SessionId), Flight)>,
+    /// The proxy that last took each large file to or from each site.
+    carriers: BTreeMap<(EntryId, SiteId), ProxyId>,
+    sounded: BTreeMap<(SiteId, ProxyId), (Option<SessionId>, Timestamp)>,
+    copies: copies::Copies,
     next_task: u64,
     /// Orders that wait for a clean-up of history to end.
     deferred: Vec<Order>,
@@ -113,28 +133,44 @@ impl Share {
                 }
             }
             Report::Done { task, outcome } => match self.flights.remove(&task) {
-                Some(Flight::Replica { replica, started, job }) => {
-                    if let Some(index) = self.index_of(replica) {
-                        self.finish(index, *job, outcome, started, now);
-                    }
-                }
-                Some(Flight::Request) => self.effects.replies.push((task, outcome)),
-                Some(Flight::Prune) => {
-                    if let Err(fault) = outcome {
-                        tracing::warn!("old history could not be cleared: {fault}");
-                    }
-                    if !self.is_pruning() {
-                        self.effects.orders.append(&mut self.deferred);
-                    }
-                }
-                None => tracing::debug!("a report came for unknown task {task:?}"),
+                Some(((proxy, _), flight)) => self.land(task, proxy, flight, outcome, now),
+                None => tracing::debug!("refused the late report of {task:?}"),
             },
+        }
+    }
+
+    fn land(&mut self, task: TaskId, proxy: ProxyId, flight: Flight, outcome: Result<Outcome, Fault>, now: Timestamp) {
+        match flight {
+            Flight::Replica { replica, started, job } => {
+                if let Some(index) = self.index_of(replica) {
+                    self.finish(index, *job, outcome, started, now);
+                }
+            }
+            Flight::Request => self.effects.replies.push((task, outcome)),
+            Flight::Prune => {
+                if let Err(fault) = outcome {
+                    tracing::warn!("old history could not be cleared: {fault}");
+                }
+                if !self.is_pruning() {
+                    self.effects.orders.append(&mut self.deferred);
+                }
+            }
+            Flight::Copying => self.finish_copying(proxy, outcome, now),
+            Flight::Errand => drop(outcome.inspect_err(|fault| tracing::debug!("an errand failed: {fault}"))),
         }
     }
 
     /// Does all that can be decided now, and hands over what has to be done about it.
     pub fn advance(&mut self, now: Timestamp) -> Effects {
         self.counters.cleaned_at.get_or_insert(now);
+        for index in 0..self.replicas.len() {
+            if self.is_enlisted(index) {
+                self.place(index, now);
+            }
+        }
+        if self.is_running() {
+            self.start_copying(now);
+        }
         loop {
             for index in 0..self.replicas.len() {
                 self.absorb_changes(index, now);
@@ -163,8 +199,9 @@ impl Share {
 
     /// When [`Share::advance`] next has something to do, if no report comes first.
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        let active = (0..self.replicas.len()).filter(|index| self.is_active(*index));
-        active.filter_map(|index| self.replicas[index].next_deadline(&self.settings)).min().filter(|at| *at != NEVER)
+        let enlisted = (0..self.replicas.len()).filter(|index| self.is_enlisted(*index));
+        let of_replicas = enlisted.filter_map(|index| self.replicas[index].next_deadline(&self.settings));
+        of_replicas.chain(self.copies.next_deadline().filter(|_| self.is_running())).min().filter(|at| *at != NEVER)
     }
 
     /// Whether no order is out.
@@ -188,29 +225,36 @@ impl Share {
     }
 
     pub(crate) fn prune(&mut self, keep: Vec<protocol::Digest>) {
-        for proxy in self.settings.proxies.clone() {
+        for proxy in self.map.clone().proxies.iter().filter(|(_, node)| node.session.is_some()).map(|(id, _)| *id) {
             self.order(proxy, Work::Prune { keep: keep.clone() }, Flight::Prune);
         }
     }
 
     fn is_pruning(&self) -> bool {
         // Clean-up starts only when nothing is out, so its tasks are the oldest.
-        matches!(self.flights.values().next(), Some(Flight::Prune))
+        matches!(self.flights.values().next(), Some((_, Flight::Prune)))
     }
 
+    /// The proxy is one that is connected.
     fn order(&mut self, proxy: ProxyId, work: Work, flight: Flight) -> TaskId {
         let task = TaskId(self.next_task);
         self.next_task += 1;
         let waits = self.is_pruning() && !matches!(flight, Flight::Prune);
         let outbox = if waits { &mut self.deferred } else { &mut self.effects.orders };
-        outbox.push(Order { share: self.id, proxy, task, work });
-        self.flights.insert(task, flight);
+        let session = self.map.session(proxy).unwrap_or(SessionId(0));
+        outbox.push(Order { share: self.id, proxy, session, task, work });
+        self.flights.insert(task, ((proxy, session), flight));
         task
     }
 
     fn order_for(&mut self, index: usize, work: Work, job: Job, now: Timestamp) {
+        if let Some(home) = self.replicas[index].home() {
+            self.order_at(home, index, work, job, now);
+        }
+    }
+
+    fn order_at(&mut self, proxy: ProxyId, index: usize, work: Work, job: Job, now: Timestamp) {
         let replica = &mut self.replicas[index];
-        let Some(proxy) = replica.member.as_ref().map(|member| member.proxy) else { return };
         if let Job::TakeIn(lane, _) | Job::Deliver(lane, _) | Job::Ask(lane, ..) = job {
             replica.orders_out[lane as usize] += 1;
         }
@@ -222,12 +266,18 @@ impl Share {
         self.replicas.iter().position(|replica| replica.id == id)
     }
 
-    fn is_active(&self, index: usize) -> bool {
+    fn is_running(&self) -> bool {
+        !self.stopping && self.settings.mode != crate::Mode::Dormant
+    }
+
+    fn is_enlisted(&self, index: usize) -> bool {
         let replica = &self.replicas[index];
-        !self.stopping
-            && self.settings.mode != crate::Mode::Dormant
-            && replica.member.is_some()
-            && !replica.record.paused
+        self.is_running() && replica.member.is_some() && !replica.record.paused && replica.twin_of.is_none()
+    }
+
+    /// Whether new work may start for it.
+    fn is_active(&self, index: usize) -> bool {
+        self.is_enlisted(index) && self.replicas[index].has_settled_home()
     }
 
     /// Ends a batch of changes to the head: logs them, and has every replica look at those entries again.
@@ -237,6 +287,10 @@ impl Share {
             let [before, after] =
                 [&change.before, &change.after].map(|side| side.as_ref().and_then(|(_, at)| at.value));
             let version = |file: Option<merge_engine::tree::FileRef>| file.map(|file| file.version);
+            if let Some(new) = version(after).filter(|new| Some(*new) != version(before)) {
+                let content = |id: protocol::VersionId| self.head.version(id).content;
+                self.check_copies(content(new), version(before).map(content), now);
+            }
             if let Some(old) = version(before).filter(|old| Some(*old) != version(after)) {
                 self.counters.bytes_replaced += self.head.version(old).content.size;
                 files_deleted += usize::from(after.is_none());

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use protocol::message::{Fate, Outcome, Taken};
+use protocol::message::{Fate, Outcome, Taken, Work};
 use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Item, Root, Timestamp};
 
 use super::replica::Connection;
-use super::{Event, Job, Share};
+use super::{Event, Flight, Job, Replica, Share};
 use crate::planner::deliver::record;
 use crate::settings::Mode;
 
@@ -46,14 +46,10 @@ impl Share {
         match job {
             Job::Open => match expected(payload!(outcome, Outcome::Opened(root) => root)) {
                 Ok(root) => self.opened(index, root, now),
+                // Without a home, it is opened again as soon as it has one.
+                Err(_) if self.replicas[index].home().is_none() => {}
                 Err(fault) => {
-                    self.replicas[index].connection = Connection::Open;
-                    // A wait that is asked for here ends with opening again.
-                    let reopen = matches!(fault.kind, FaultKind::Throttled(_));
-                    self.close(index, fault, now);
-                    if let (true, Connection::Throttled { until }) = (reopen, self.replicas[index].connection) {
-                        self.replicas[index].connection = Connection::Closed { until };
-                    }
+                    self.replicas[index].connection = Connection::Closed { until: self.note_trouble(index, fault, now) }
                 }
             },
             Job::List => {
@@ -67,22 +63,12 @@ impl Share {
             }
             Job::TakeIn(_, files) => {
                 let results = each(payload!(outcome, Outcome::TakenIn(results) => results), files.len());
-                let bytes = results.iter().flatten().map(|taken| taken.content.size).sum();
-                learn_rate(&mut self.replicas[index].route.download, bytes, now.since(started));
                 for ((id, file), result) in files.into_iter().zip(results) {
                     self.taken_in(index, id, &file, result, now);
                 }
             }
             Job::Deliver(_, intents) => {
                 let results = each(payload!(outcome, Outcome::Delivered(results) => results), intents.len());
-                let bytes =
-                    results.iter().flatten().filter_map(|item| item.as_ref()?.file()).map(|file| file.size).sum();
-                let writes = |id| {
-                    self.replicas[index].intents.get(id).is_some_and(|i| matches!(i.step.action, Action::Write { .. }))
-                };
-                if intents.iter().all(writes) {
-                    learn_rate(&mut self.replicas[index].route.upload, bytes, now.since(started));
-                }
                 for (intent, result) in intents.into_iter().zip(results) {
                     self.delivered(index, intent, result, now);
                 }
@@ -98,6 +84,23 @@ impl Share {
     }
 
     fn opened(&mut self, index: usize, root: Root, now: Timestamp) {
+        let is_same = |other: &Replica| {
+            let is_other = other.id != self.replicas[index].id && other.member.is_some();
+            is_other
+                && root.folder.is_some()
+                && other.record.root.as_ref().is_some_and(|known| known.folder == root.folder)
+        };
+        if let Some(twin) = self.replicas.iter().position(is_same) {
+            // If it ever takes the other's place, a base from before would make our own deliveries look like edits.
+            self.rejoin(index, now);
+            let replica = &mut self.replicas[index];
+            let (id, home) = (replica.id, std::mem::take(&mut replica.lodging).home);
+            replica.twin_of = Some(twin);
+            if let Some((proxy, _)) = home {
+                self.order(proxy, Work::Release { replica: id }, Flight::Errand);
+            }
+            return;
+        }
         let replica = &mut self.replicas[index];
         replica.view.set_rules(&root.capabilities.names);
         replica.record.root = Some(root);
@@ -111,21 +114,24 @@ impl Share {
 
     /// Stops using a replica for a while. Nothing that it holds or lacks counts until it has been listed again.
     pub(super) fn close(&mut self, index: usize, fault: Fault, now: Timestamp) {
-        let replica = &mut self.replicas[index];
-        if replica.connection != Connection::Open {
-            return;
+        if self.replicas[index].connection == Connection::Open {
+            let is_throttled = matches!(fault.kind, FaultKind::Throttled(_));
+            let until = self.note_trouble(index, fault, now);
+            self.replicas[index].connection =
+                if is_throttled { Connection::Throttled { until } } else { Connection::Closed { until } };
         }
+    }
+
+    /// Returns when to try the replica again.
+    fn note_trouble(&mut self, index: usize, fault: Fault, now: Timestamp) -> Timestamp {
+        let replica = &mut self.replicas[index];
         replica.failures += 1;
-        let until = self.settings.retry_at(now, fault.kind, replica.failures);
-        replica.connection = match fault.kind {
-            FaultKind::Throttled(_) => Connection::Throttled { until },
-            _ => Connection::Closed { until },
-        };
         if replica.record.trouble.replace(fault.clone()).is_none_or(|old| old.kind != fault.kind)
             && let Some(problem) = replica.trouble_problem()
         {
             self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
         }
+        self.settings.retry_at(now, fault.kind, replica.failures)
     }
 
     /// Sending every waiting file only to have it refused would waste the link. Smaller ones, moves and deletes go on.
@@ -167,6 +173,9 @@ impl Share {
     }
 
     fn taken_in(&mut self, index: usize, id: EntryId, file: &FileItem, result: Result<Taken, Fault>, now: Timestamp) {
+        if let Ok(taken) = &result {
+            self.check_copies(taken.content, None, now);
+        }
         let replica = &mut self.replicas[index];
         let still_so = replica.view.seen_file(id) == Some(file) && replica.view.is_touched(id);
         match result {
@@ -217,7 +226,11 @@ impl Share {
         if self.settings.mode != Mode::Rehearse {
             replica.settle_at.get_or_insert(now + TIDY_DELAY);
         }
-        self.effects.events.push(Event::Delivered { replica: replica.record.name.clone(), action: intent.step.action });
+        let (name, displaced) = (replica.record.name.clone(), intent.step.action.displaces().map(|held| held.content));
+        self.effects.events.push(Event::Delivered { replica: name, action: intent.step.action });
+        if let Some(content) = displaced {
+            self.check_copies(content, None, now);
+        }
         self.succeed(index, intent.entry);
     }
 
@@ -283,12 +296,5 @@ impl Share {
         if !replica.lister.listed && replica.doubts.is_empty() {
             replica.settle_at = None;
         }
-    }
-}
-
-/// Moves an estimate in bytes a second towards a transfer that was large enough to say something about it.
-fn learn_rate(rate: &mut f64, bytes: u64, took: Duration) {
-    if bytes >= 1 << 20 && !took.is_zero() {
-        *rate = 0.7 * *rate + 0.3 * bytes as f64 / took.as_secs_f64();
     }
 }

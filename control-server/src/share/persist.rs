@@ -61,6 +61,7 @@ fn load_view(rows: Vec<(EntryId, ViewRow)>) -> View {
 
 impl Share {
     /// Takes up a share where its stored state left off. `seed` is the source of every id made in this run.
+    /// Nothing happens until it has been given a map.
     pub async fn load(
         store: &mut dyn Store,
         id: ShareId,
@@ -92,8 +93,8 @@ impl Share {
                 replica.unsettled.insert(intent.entry);
             }
             if let Some(member) = member {
-                let shares_proxy = members.iter().all(|other| other.proxy == member.proxy);
-                replica.enlist(member, shares_proxy);
+                replica.record.name.clone_from(&member.name);
+                replica.member = Some(member);
             }
             replica.unsettle_all(&head);
             replicas.push(replica);
@@ -106,8 +107,13 @@ impl Share {
             stored_counters: counters.clone(),
             counters,
             replicas,
+            map: Default::default(),
             flights: BTreeMap::new(),
-            next_task: 0,
+            carriers: BTreeMap::new(),
+            sounded: BTreeMap::new(),
+            copies: Default::default(),
+            // A proxy may still be finishing the tasks of an earlier run of this share.
+            next_task: u64::from_le_bytes(std::array::from_fn(|index| seed[index])) / 2,
             deferred: Vec::new(),
             unsaved_head: Default::default(),
             unheld: BTreeMap::new(),

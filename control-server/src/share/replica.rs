@@ -4,14 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use merge_engine::tree::{Ask, Head, Tracked, View};
 use protocol::message::Step;
-use protocol::{Capabilities, EntryId, Fault, IgnoreRules, IntentId, Obstacle, RelPath, ReplicaId, Root, Timestamp};
+use protocol::{
+    Capabilities, EntryId, Fault, IgnoreRules, IntentId, Obstacle, ProxyId, RelPath, ReplicaId, Root, Timestamp,
+};
 use serde::{Deserialize, Serialize};
+use topology::Route;
 
 use super::changes::Changes;
 use super::listing::Lister;
+use super::placement::Lodging;
 use crate::guard::DeleteGuard;
 use crate::planner::deliver::{Target, is_behind};
-use crate::queue::{Crossing, Queue, Route};
+use crate::queue::Queue;
 use crate::settings::{Member, Settings};
 
 /// What outlasts a restart, besides the trees, the queue and the intents.
@@ -31,6 +35,9 @@ pub(crate) struct Record {
     pub obstacles: Vec<Obstacle>,
     /// The size of a write for which there was no room, and what the replica said.
     pub full: Option<(u64, Fault)>,
+    /// The proxy that served it last, and so holds its earlier versions.
+    #[serde(default)]
+    pub proxy: Option<ProxyId>,
 }
 
 /// A step that has been ordered, and whose end is not on record.
@@ -66,6 +73,9 @@ pub(crate) struct Replica {
     pub changes: Changes,
     pub lister: Lister,
 
+    /// The replica, by index, that is the very same folder. Only that one is read and written.
+    pub twin_of: Option<usize>,
+    pub lodging: Lodging,
     pub connection: Connection,
     pub failures: u32,
     /// Until then, no write as large as the one that found it full is tried.
@@ -108,6 +118,8 @@ impl Replica {
             queue,
             route: Route { download: 1e7, upload: 1e7, crossing: None },
             changes: Changes::default(),
+            twin_of: None,
+            lodging: Lodging::default(),
             connection: Connection::Closed { until: Timestamp(i64::MIN) },
             failures: 0,
             full_until: Timestamp(i64::MIN),
@@ -123,15 +135,6 @@ impl Replica {
             unsettled: BTreeSet::new(),
             unsaved: BTreeSet::new(),
         }
-    }
-
-    pub fn enlist(&mut self, member: Member, shares_proxy_with_all: bool) {
-        /// Proxies in one process: a loopback link, zstd's quick level, and what it typically leaves of documents.
-        const LOOPBACK: Crossing = Crossing { link: 5e8, calculation: 3e8, ratio: 0.5 };
-        let crossing = (!shares_proxy_with_all).then_some(LOOPBACK);
-        self.route = Route { download: member.nominal_rate, upload: member.nominal_rate, crossing };
-        self.record.name.clone_from(&member.name);
-        self.member = Some(member);
     }
 
     pub fn capabilities(&self) -> Option<&Capabilities> {
@@ -155,6 +158,7 @@ impl Replica {
 
     pub fn next_deadline(&self, settings: &Settings) -> Option<Timestamp> {
         match self.connection {
+            _ if !self.has_settled_home() => self.lodging.waits_until.filter(|_| self.lodging.home.is_none()),
             Connection::Closed { until } | Connection::Throttled { until } => Some(until),
             Connection::Opening => None,
             Connection::Open => {
@@ -218,6 +222,16 @@ impl Replica {
         let touched = self.view.take_touched();
         self.unsaved.extend(&touched);
         let mut entries = std::mem::take(&mut self.unsettled);
+        if self.twin_of.is_some() {
+            return self
+                .queue
+                .updates
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|id| self.queue.withdraw(id));
+        }
         entries.extend(touched);
         for id in entries {
             self.queue.release(id);

@@ -2,7 +2,8 @@
 
 use merge_engine::tree::{Ask, FileRef};
 use protocol::message::{Question, Source, Wanted};
-use protocol::{Content, EntryId, IntentId, Timestamp};
+use protocol::{Content, EntryId, IntentId, ProxyId, Timestamp};
+use topology::Route;
 
 use super::{Replica, Share};
 
@@ -16,29 +17,41 @@ impl Share {
         }
     }
 
-    /// First the replicas that have the content under one of this file's names, fastest first; then every other
-    /// proxy, for what it may have kept.
+    /// For a command, whichever proxy carries that out.
     pub(crate) fn wanted(&self, id: EntryId, content: Content) -> Wanted {
+        self.wanted_at(self.errand_proxy(), id, content)
+    }
+
+    /// First the replicas that have the content under one of this file's names, by the best path to `receiver`; then
+    /// every other proxy, for what it may have kept. One that is not connected is named too, so that its absence is
+    /// never taken to mean that the content is gone.
+    pub(super) fn wanted_at(&self, receiver: Option<ProxyId>, id: EntryId, content: Content) -> Wanted {
         let other_names = self.head.file(id).into_iter().flat_map(|file| self.head.names_of(file.node));
         let names: Vec<EntryId> =
             std::iter::once(id).chain(self.held_as.get(&content.digest).copied()).chain(other_names).take(16).collect();
-        let mut holders: Vec<&Replica> = self.replicas.iter().filter(|replica| replica.is_current()).collect();
-        holders.sort_by(|a, b| b.route.download.total_cmp(&a.route.download));
-        let mut sources: Vec<Source> = holders
-            .into_iter()
-            .filter_map(|replica| {
-                let held = |name: &EntryId| Some((*name, replica.view.seen_file(*name)?));
-                let (name, file) =
-                    names.iter().filter_map(held).find(|(name, _)| self.holds(replica, *name, content))?;
-                Some(Source { proxy: replica.member.as_ref()?.proxy, original: Some(replica.original(name, file)) })
-            })
-            .collect();
-        for &proxy in &self.settings.proxies {
+        let mut ways = Vec::new();
+        for replica in self.replicas.iter().filter(|replica| replica.is_current()) {
+            let held = |name: &EntryId| Some((*name, replica.view.seen_file(*name)?));
+            let found = names.iter().filter_map(held).find(|(name, _)| self.holds(replica, *name, content));
+            let Some((((name, file), member), home)) = found.zip(replica.member.as_ref()).zip(replica.home()) else {
+                continue;
+            };
+            let carrier = self.carrier(replica, name).filter(|carrier| *carrier != home);
+            let sender = carrier.unwrap_or(home);
+            let route = self.map.route((member.site, sender), (member.site, receiver.unwrap_or(sender)));
+            // The far end's upload is the same whichever way is taken.
+            let speed = Route { upload: f64::INFINITY, ..route }.bandwidth();
+            let source = |proxy| (speed, Source::new(proxy, Some(replica.original(name, file))));
+            ways.extend(carrier.into_iter().chain([home]).map(source));
+        }
+        ways.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let mut sources: Vec<Source> = ways.into_iter().map(|(_, source)| source).collect();
+        for proxy in self.map.holders() {
             if sources.iter().all(|source| source.proxy != proxy) {
-                sources.push(Source { proxy, original: None });
+                sources.push(Source::new(proxy, None));
             }
         }
-        Wanted { content, sources }
+        Wanted { content, sources, basis: None }
     }
 
     /// A version that only passed through the cache is gone for good if its author replaces or deletes it before it is
@@ -69,20 +82,21 @@ impl Share {
 
     pub(super) fn question(&self, index: usize, id: EntryId, ask: &Ask) -> Question {
         let path = |id| self.replicas[index].view.seen().path(id);
-        let all = |id, contents: &[Content]| contents.iter().map(|content| self.wanted(id, *content)).collect();
+        let wanted = |id, content| self.wanted_at(self.replicas[index].home(), id, content);
+        let all = |id, contents: &[Content]| contents.iter().map(|content| wanted(id, *content)).collect();
         match ask {
             Ask::Merge { base, sides } => Question::Merge {
                 path: if self.head.tree().has(id) { self.head.tree().path(id) } else { path(id) },
-                base: self.wanted(id, *base),
-                sides: sides.clone().map(|(author, content)| (author, self.wanted(id, content))),
+                base: wanted(id, *base),
+                sides: sides.clone().map(|(author, content)| (author, wanted(id, content))),
             },
             Ask::Stale { delivered, save, earlier } => Question::Stale {
-                delivered: self.wanted(id, *delivered),
-                save: self.wanted(id, *save),
+                delivered: wanted(id, *delivered),
+                save: wanted(id, *save),
                 earlier: all(id, earlier),
             },
             Ask::Fold { original, copy, stored } => {
-                Question::Fold { path: path(*original), copy: self.wanted(id, *copy), stored: all(*original, stored) }
+                Question::Fold { path: path(*original), copy: wanted(id, *copy), stored: all(*original, stored) }
             }
         }
     }

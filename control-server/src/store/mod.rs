@@ -21,6 +21,10 @@ pub enum Table {
     Views,
     Updates,
     Intents,
+    Authority,
+    Proxies,
+    JoinTokens,
+    Catalogue,
 }
 
 /// Puts a row, or removes it if there is no record.

@@ -12,7 +12,10 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqlSafeStr, SqliteConnecti
 use super::{Store, StoreError, Table, Write};
 
 /// Never edit a released migration; add the next one.
-const MIGRATIONS: &[(&str, &str)] = &[("share state", include_str!("../../migrations/0001_share_state.sql"))];
+const MIGRATIONS: &[(&str, &str)] = &[
+    ("share state", include_str!("../../migrations/0001_share_state.sql")),
+    ("server", include_str!("../../migrations/0002_server.sql")),
+];
 
 /// Rows in one statement. Few sizes are used, so that prepared statements are reused.
 const STATEMENT_ROWS: [usize; 3] = [128, 16, 1];
@@ -40,6 +43,10 @@ fn table_name(table: Table) -> &'static str {
         Table::Views => "views",
         Table::Updates => "updates",
         Table::Intents => "intents",
+        Table::Authority => "authority",
+        Table::Proxies => "proxies",
+        Table::JoinTokens => "join_tokens",
+        Table::Catalogue => "catalogue",
     }
 }
 
@@ -51,6 +58,8 @@ impl SqlStore {
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
+            // The shares of one server take turns to write.
+            .busy_timeout(std::time::Duration::from_secs(120))
             .pragma("cache_size", "-16000")
             .row_buffer_size(1024)
             .disable_statement_logging();

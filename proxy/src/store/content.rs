@@ -4,15 +4,47 @@ use std::io;
 use std::sync::Arc;
 
 use merge_engine::chunking::{CHUNK_BYTES_MAX, first_chunk_len, rechunk};
-use protocol::link::{Layout, decode_page, encode_page};
+use protocol::message::Holding;
 use protocol::{Content, Digest};
 
 use super::pack::{Class, Key};
 use super::packs::Packs;
 
 pub(crate) const PAGE_CHUNKS: usize = 1024;
+pub(crate) const PAGE_ROW_BYTES: usize = 36;
 
-fn gone() -> io::Error {
+#[derive(Debug, PartialEq)]
+pub(crate) enum Layout {
+    /// The content is a single chunk, or empty.
+    Whole,
+    /// Each page is a piece that lists the next run of chunks.
+    Paged(Vec<Content>),
+}
+
+impl Layout {
+    pub fn pages_and_chunks(self, content: Content) -> (Vec<Content>, Vec<Content>) {
+        match self {
+            Layout::Whole => (Vec::new(), Vec::from_iter((content.size > 0).then_some(content))),
+            Layout::Paged(pages) => (pages, Vec::new()),
+        }
+    }
+}
+
+/// A page's bytes: for each chunk its digest, then its size as four little-endian bytes.
+pub(crate) fn encode_page(chunks: &[Content]) -> Vec<u8> {
+    chunks.iter().flat_map(|chunk| chunk.digest.0.into_iter().chain((chunk.size as u32).to_le_bytes())).collect()
+}
+
+pub(crate) fn decode_page(bytes: &[u8]) -> Option<Vec<Content>> {
+    let (rows, []) = bytes.as_chunks::<PAGE_ROW_BYTES>() else { return None };
+    let chunk = |row: &[u8; PAGE_ROW_BYTES]| Content {
+        digest: Digest(std::array::from_fn(|index| row[index])),
+        size: u32::from_le_bytes([row[32], row[33], row[34], row[35]]).into(),
+    };
+    Some(rows.iter().map(chunk).collect())
+}
+
+pub(crate) fn gone() -> io::Error {
     io::Error::new(io::ErrorKind::NotFound, "a stored piece is missing or damaged")
 }
 
@@ -21,8 +53,8 @@ pub(crate) struct Writer {
     packs: Arc<Packs>,
     class: Class,
     uncut: Vec<u8>,
-    chunks: Vec<Content>,
-    pages: Vec<Content>,
+    pub(super) chunks: Vec<Content>,
+    pub(super) pages: Vec<Content>,
 }
 
 impl Writer {
@@ -50,11 +82,16 @@ impl Writer {
     }
 
     fn add(&mut self, chunk: Content, bytes: &[u8]) -> io::Result<()> {
+        self.packs.put(Key::Piece(chunk.digest), bytes, self.class)?;
+        self.add_stored(chunk)
+    }
+
+    pub fn add_stored(&mut self, chunk: Content) -> io::Result<()> {
         if self.chunks.len() == PAGE_CHUNKS {
             self.end_page()?;
         }
         self.chunks.push(chunk);
-        self.packs.put(Key::Piece(chunk.digest), bytes, self.class)
+        Ok(())
     }
 
     fn end_page(&mut self) -> io::Result<()> {
@@ -65,62 +102,13 @@ impl Writer {
     }
 
     /// `digest` is that of all the bytes written.
-    pub fn finish(mut self, digest: Digest) -> io::Result<()> {
+    pub fn finish(&mut self, digest: Digest) -> io::Result<()> {
         self.cut(1)?;
         if self.pages.is_empty() && self.chunks.len() <= 1 {
             return Ok(());
         }
         self.end_page()?;
         self.packs.put(Key::Layout(digest), &encode_page(&self.pages), self.class)
-    }
-}
-
-/// Gives a content's bytes in order, and checks them against its digest at the end.
-pub(crate) struct Reader {
-    packs: Arc<Packs>,
-    content: Content,
-    pages: std::vec::IntoIter<Content>,
-    chunks: std::vec::IntoIter<Content>,
-    hasher: blake3::Hasher,
-}
-
-impl Reader {
-    pub fn new(packs: Arc<Packs>, content: Content) -> io::Result<Self> {
-        let layout = packs.layout(content)?.ok_or_else(gone)?;
-        Ok(Self::with_layout(packs, content, layout))
-    }
-
-    pub fn with_layout(packs: Arc<Packs>, content: Content, layout: Layout) -> Self {
-        let (pages, chunks) = match layout {
-            Layout::Whole => (Vec::new(), Vec::from_iter((content.size > 0).then_some(content))),
-            Layout::Paged(pages) => (pages, Vec::new()),
-        };
-        Self { packs, content, pages: pages.into_iter(), chunks: chunks.into_iter(), hasher: blake3::Hasher::new() }
-    }
-
-    /// About `wanted` bytes, and none at the end. The last bytes come only if the whole was right.
-    pub fn read(&mut self, wanted: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        while bytes.len() < wanted {
-            match (self.chunks.next(), self.pages.as_slice().first()) {
-                (Some(chunk), _) => {
-                    bytes.extend_from_slice(&self.packs.get(Key::Piece(chunk.digest))?.ok_or_else(gone)?)
-                }
-                (None, Some(page)) => {
-                    self.chunks = self.packs.page(page)?.ok_or_else(gone)?.into_iter();
-                    self.pages.next();
-                }
-                (None, None) => break,
-            }
-        }
-        self.hasher.update(&bytes);
-        let ended = self.chunks.len() + self.pages.len() == 0;
-        let read = Content { digest: self.hasher.finalize().into(), size: self.hasher.count() };
-        if read.size > self.content.size || (ended && read != self.content) {
-            self.packs.forget(Key::Layout(self.content.digest));
-            return Err(io::Error::new(io::ErrorKind::InvalidData, "the pieces do not make up the content"));
-        }
-        Ok(bytes)
     }
 }
 
@@ -133,11 +121,11 @@ impl Packs {
     }
 
     pub(super) fn pages_of(&self, content: Digest) -> io::Result<Option<Vec<Content>>> {
-        Ok(self.get(Key::Layout(content))?.and_then(|bytes| decode_page(&bytes).ok()))
+        Ok(self.get(Key::Layout(content))?.and_then(|bytes| decode_page(&bytes)))
     }
 
     pub fn page(&self, page: &Content) -> io::Result<Option<Vec<Content>>> {
-        Ok(self.get(Key::Piece(page.digest))?.and_then(|bytes| decode_page(&bytes).ok()))
+        Ok(self.get(Key::Piece(page.digest))?.and_then(|bytes| decode_page(&bytes)))
     }
 
     /// Whether the record is here. One that is only cached is copied into history if that is the class asked for.
@@ -146,7 +134,8 @@ impl Packs {
         if class == Class::Cache {
             return self.holds(key, class);
         }
-        self.get(key)?.map_or(Ok(false), |bytes| self.put(key, &bytes, class).map(|()| true))
+        let Some((record, _, had)) = self.verified_record(key)? else { return Ok(false) };
+        if had < class { self.append(key, &record, class).map(|()| true) } else { Ok(true) }
     }
 
     /// Whether every piece of the content is here, as [`Packs::secure_record`] has it.
@@ -169,8 +158,61 @@ impl Packs {
         self.secure_record(Key::Layout(content.digest), class)
     }
 
-    pub fn read_whole(self: &Arc<Self>, content: Content) -> io::Result<Vec<u8>> {
-        Reader::new(self.clone(), content)?.read(usize::MAX)
+    /// `None` unless every piece is here.
+    pub fn whole_layout(&self, content: Content) -> io::Result<Option<Layout>> {
+        if self.secure(content, Class::Cache)? { self.layout(content) } else { Ok(None) }
+    }
+
+    /// A layout is stored after its pieces, so it speaks for them.
+    pub fn holding(&self, content: Content) -> io::Result<Holding> {
+        let holds = |class| {
+            Ok::<_, io::Error>(
+                self.holds(Key::Piece(content.digest), class)? || self.holds(Key::Layout(content.digest), class)?,
+            )
+        };
+        Ok(match () {
+            () if holds(Class::History)? => Holding::Kept,
+            () if holds(Class::Cache)? => Holding::Cached,
+            () => Holding::Absent,
+        })
+    }
+
+    pub fn chunks_of(&self, content: Content) -> io::Result<Vec<Content>> {
+        let (pages, mut chunks) = self.layout(content)?.ok_or_else(gone)?.pages_and_chunks(content);
+        for page in pages {
+            chunks.extend(self.page(&page)?.ok_or_else(gone)?);
+        }
+        Ok(chunks)
+    }
+
+    pub fn join(&self, chunks: &[Content]) -> io::Result<Vec<u8>> {
+        let read = |chunk: &Content| self.get(Key::Piece(chunk.digest))?.ok_or_else(gone);
+        if let [only] = chunks {
+            return read(only);
+        }
+        let mut bytes = Vec::with_capacity(chunks.iter().map(|chunk| chunk.size as usize).sum());
+        for chunk in chunks {
+            bytes.extend_from_slice(&read(chunk)?);
+        }
+        Ok(bytes)
+    }
+
+    pub fn read_whole(&self, content: Content) -> io::Result<Vec<u8>> {
+        let chunks = self.chunks_of(content)?;
+        let bytes = self.join(&chunks)?;
+        // A lone chunk has been checked by its own digest.
+        if chunks != [content] && Content::of(&bytes) != content {
+            self.forget(Key::Layout(content.digest));
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "the pieces do not make up the content"));
+        }
+        Ok(bytes)
+    }
+
+    /// `content` is that of the bytes.
+    pub fn put_whole(self: &Arc<Self>, content: Content, bytes: &[u8], class: Class) -> io::Result<()> {
+        let mut writer = Writer::new(self.clone(), class);
+        writer.write(bytes)?;
+        writer.finish(content.digest)
     }
 
     /// Stores a merge's result as history. It is cut and hashed afresh only where it differs from its base.

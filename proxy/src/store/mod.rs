@@ -2,6 +2,7 @@
 
 pub(crate) mod content;
 pub(crate) mod disk;
+pub(crate) mod growing;
 mod index;
 pub(crate) mod pack;
 pub(crate) mod packs;
@@ -25,6 +26,10 @@ pub(crate) struct Store {
 }
 
 fn store_fault(error: io::Error) -> Fault {
+    // Bad bytes from a peer are found while they are being stored, but are no failure of the store.
+    if error.kind() == io::ErrorKind::InvalidData {
+        return error.into();
+    }
     let fault = Fault::from(error);
     Fault::new(fault.kind, format!("the store of content in the state folder failed: {fault}"))
 }

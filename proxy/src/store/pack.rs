@@ -29,6 +29,8 @@ pub(crate) enum Key {
     Piece(Digest),
     /// The pages of the content with this digest.
     Layout(Digest),
+    /// Something that only saves work if it is still there: how far a transfer came, or what one taught.
+    Note(Digest),
 }
 
 impl Key {
@@ -36,6 +38,7 @@ impl Key {
         let (kind, digest) = match self {
             Key::Piece(digest) => (0, digest),
             Key::Layout(digest) => (1, digest),
+            Key::Note(digest) => (2, digest),
         };
         std::array::from_fn(|index| if index == 0 { kind } else { digest.0[index - 1] })
     }
@@ -61,8 +64,8 @@ thread_local! {
 }
 
 pub(super) fn encode(key: Key, bytes: &[u8]) -> io::Result<Vec<u8>> {
-    // A piece is checked by its name. A layout is not named by its own bytes, so it carries their digest.
-    let sealed = matches!(key, Key::Layout(_)).then(|| [bytes, &Digest::of(bytes).0].concat());
+    // A piece is checked by its name. Other records are not named by their own bytes, so they carry their digest.
+    let sealed = (!matches!(key, Key::Piece(_))).then(|| [bytes, &Digest::of(bytes).0].concat());
     let bytes = sealed.as_deref().unwrap_or(bytes);
     if bytes.len() > RECORD_BYTES_MAX {
         return Err(io::ErrorKind::FileTooLarge.into());
@@ -92,6 +95,7 @@ fn decode_header(bytes: &[u8]) -> io::Result<RecordHeader> {
     let key = match header[0] {
         0 => Key::Piece(digest),
         1 => Key::Layout(digest),
+        2 => Key::Note(digest),
         _ => return Err(damaged()),
     };
     if header[1] > 1 || size.max(stored) > RECORD_BYTES_MAX {
@@ -110,7 +114,7 @@ pub(super) fn decode(record: &[u8]) -> io::Result<(Key, Vec<u8>)> {
     };
     let sound = match header.key {
         Key::Piece(digest) => Digest::of(&bytes) == digest,
-        Key::Layout(_) => bytes.split_off(bytes.len().saturating_sub(32)) == Digest::of(&bytes).0,
+        Key::Layout(_) | Key::Note(_) => bytes.split_off(bytes.len().saturating_sub(32)) == Digest::of(&bytes).0,
     };
     if sound { Ok((header.key, bytes)) } else { Err(damaged()) }
 }

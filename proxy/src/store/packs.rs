@@ -155,12 +155,18 @@ impl Packs {
         Ok(self.locate(key)?.is_some_and(|(_, had)| had >= class))
     }
 
-    /// A damaged record is forgotten and counts as absent, so that it can be fetched again.
     pub fn get(&self, key: Key) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.verified_record(key)?.map(|(_, bytes, _)| bytes))
+    }
+
+    /// The record as it is stored, its bytes, and its class. A damaged one is forgotten and counts as absent, so that
+    /// it can be fetched again.
+    pub(super) fn verified_record(&self, key: Key) -> io::Result<Option<(Vec<u8>, Vec<u8>, Class)>> {
         let Some((location, class)) = self.locate(key)? else { return Ok(None) };
         let file = self.file(&mut self.state.lock(), location.pack, class)?;
-        match pack::decode(&pack::read_record(&*file, location.offset, location.len)?) {
-            Ok((found, bytes)) if found == key => Ok(Some(bytes)),
+        let record = pack::read_record(&*file, location.offset, location.len)?;
+        match pack::decode(&record) {
+            Ok((found, bytes)) if found == key => Ok(Some((record, bytes, class))),
             _ => {
                 tracing::warn!("stored content in {} is damaged", pack::file_name(location.pack, class));
                 self.forget(key);

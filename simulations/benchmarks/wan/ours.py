@@ -134,6 +134,6 @@ def service(binary: Path, hosts: Sequence[Host], site: Site) -> Iterator[Service
             running.start_proxy(host)
         running.wait_for_mesh()
         replicas = [f"{remote}:{folder.path}" for remote, folder in site.replicas().items()]
-        running.ask("shares", "add", SHARE, *replicas, *CONFIG)
+        running.ask("shares", "add", SHARE, *replicas)
         running.settle()
         yield running

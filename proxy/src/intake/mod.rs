@@ -1,0 +1,198 @@
+//! Reading from replicas: files into the store, and the ignore rules.
+
+mod split;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use cloud_adapters::{ByteStream, Download};
+use futures::{StreamExt, TryStreamExt};
+use merge_engine::content::{MERGE_BYTES_MAX, looks_like_text, mark_authors};
+use protocol::link::LARGE_BYTES_MIN;
+use protocol::message::{Original, Source, Taken};
+use protocol::{
+    Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, Name, RelPath, Scope, Sketch,
+    decode_settings_text,
+};
+
+use crate::replicas::Attached;
+use crate::store::content::Writer;
+use crate::store::growing::Growing;
+use crate::store::pack::Class;
+use crate::store::packs::Packs;
+use crate::work::Proxy;
+
+const READS_AT_ONCE: usize = 16;
+/// How much of a file is gathered before it is hashed and stored.
+const PORTION_BYTES: usize = 2 << 20;
+const SNIFF_BYTES: usize = 8192;
+
+/// One file on its way in.
+#[derive(Default)]
+struct Reading {
+    hasher: blake3::Hasher,
+    writer: Option<Writer>,
+    is_text: bool,
+    sketch: Option<Box<Sketch>>,
+    marked: bool,
+}
+
+pub(crate) fn starts_like_text(bytes: &[u8]) -> bool {
+    looks_like_text(&bytes[..bytes.len().min(SNIFF_BYTES)])
+}
+
+pub(crate) fn sketch_of(text: &[u8]) -> Option<Box<Sketch>> {
+    (!text.is_empty() && text.len() as u64 <= Sketch::TEXT_BYTES_MAX).then(|| Box::new(Sketch::of(text)))
+}
+
+impl Reading {
+    fn digest(&mut self, portion: &[u8], size: u64) {
+        if self.hasher.count() == 0 {
+            self.is_text = size <= MERGE_BYTES_MAX && starts_like_text(portion);
+            self.sketch = sketch_of(portion).filter(|_| self.is_text && portion.len() as u64 == size);
+        }
+        self.marked |= self.is_text && !mark_authors(portion).is_empty();
+        self.hasher.update(portion);
+    }
+}
+
+fn wrong_size() -> Fault {
+    Fault::new(FaultKind::LostRace, "its size is not the one listed")
+}
+
+/// The next bytes, and whether they are the last.
+async fn next_portion(stream: &mut ByteStream, bytes_left: u64) -> Result<(Vec<u8>, bool), Fault> {
+    let (mut portion, mut ended) = (Vec::with_capacity(bytes_left.min(PORTION_BYTES as u64) as usize), false);
+    while !ended && portion.len() < PORTION_BYTES {
+        match stream.try_next().await? {
+            Some(bytes) => portion.extend_from_slice(&bytes),
+            None => ended = true,
+        }
+    }
+    let len = portion.len() as u64;
+    if len > bytes_left || (ended && len < bytes_left) { Err(wrong_size()) } else { Ok((portion, ended)) }
+}
+
+impl Proxy {
+    pub(crate) async fn take_in(
+        &self,
+        files: Vec<Original>,
+        hold: bool,
+        helpers: &[(Source, f64)],
+    ) -> Result<Vec<Result<Taken, Fault>>, Fault> {
+        let pin = &if hold { Some(Arc::new(self.store.pin().await?)) } else { None };
+        let take = |file: Original| async move {
+            let Some(pin) = pin.clone().filter(|_| file.size >= LARGE_BYTES_MIN) else {
+                return self.read_in(&file, hold.then_some(Class::Cache)).await;
+            };
+            let reading = self.transfers.offers.announce(&file, Growing::new(self.store.clone(), pin));
+            let read = async {
+                let download = if helpers.is_empty() {
+                    self.download(&file, None).await
+                } else {
+                    self.download_split(&file, helpers).await
+                };
+                self.absorb(download?, file.size, Some(Class::Cache), Some(&reading.0)).await
+            };
+            let taken = read.await;
+            reading.0.end(taken.clone().map(drop));
+            taken
+        };
+        let results = futures::stream::iter(files).map(take).buffered(READS_AT_ONCE).collect().await;
+        if hold {
+            self.store.commit().await?;
+        }
+        Ok(results)
+    }
+
+    async fn download(&self, file: &Original, range: Option<Range<u64>>) -> Result<Download, Fault> {
+        let download = self.replicas.visit(file.replica, None).await?.read(&file.path, &file.revision, range).await;
+        download.map_err(|fault| self.replicas.excuse(file.replica, fault))
+    }
+
+    /// Reads a file, and stores it at least as lastingly as `class`. Text always goes to history, as a base for merges.
+    pub(crate) async fn read_in(&self, file: &Original, class: Option<Class>) -> Result<Taken, Fault> {
+        self.absorb(self.download(file, None).await?, file.size, class, None).await
+    }
+
+    /// Reads a file that should hold this content.
+    pub(crate) async fn read_again(
+        &self,
+        file: &Original,
+        content: Content,
+        class: Class,
+        growing: Option<&Arc<Growing>>,
+    ) -> Result<(), Fault> {
+        let taken = self.absorb(self.download(file, None).await?, file.size, Some(class), growing).await?;
+        if taken.content == content { Ok(()) } else { Err(Fault::lost_race()) }
+    }
+
+    /// Each portion is hashed and stored while the next comes in.
+    async fn absorb(
+        &self,
+        Download { attributes, bytes: mut stream }: Download,
+        size: u64,
+        class: Option<Class>,
+        growing: Option<&Arc<Growing>>,
+    ) -> Result<Taken, Fault> {
+        let (mut reading, (mut portion, mut ended)) = (Reading::default(), next_portion(&mut stream, size).await?);
+        loop {
+            let (bytes_left, growing) = (size - reading.hasher.count() - portion.len() as u64, growing.cloned());
+            let stored = async move {
+                let Some(class) = class else {
+                    return self.store.compute(move || (reading.digest(&portion, size), reading).1).await;
+                };
+                let store = move |packs: &Arc<Packs>| {
+                    reading.digest(&portion, size);
+                    let class = if reading.is_text { Class::History } else { class };
+                    let writer = reading.writer.get_or_insert_with(|| Writer::new(packs.clone(), class));
+                    writer.write(&portion)?;
+                    if ended {
+                        writer.finish(reading.hasher.finalize().into())?;
+                    }
+                    growing.inspect(|growing| growing.follow(writer));
+                    Ok(reading)
+                };
+                self.store.run(store).await
+            };
+            if ended {
+                let Reading { hasher, sketch, marked, .. } = stored.await?;
+                return Ok(Taken {
+                    content: Content { digest: hasher.finalize().into(), size },
+                    attributes,
+                    sketch,
+                    marked,
+                });
+            }
+            (reading, (portion, ended)) = futures::try_join!(stored, next_portion(&mut stream, bytes_left))?;
+        }
+    }
+}
+
+impl Attached {
+    /// Rules that cannot be read stop the replica, for going on without them would spread what they keep back.
+    pub(crate) async fn current_rules(&self, scope: &Scope) -> Result<IgnoreRules, Fault> {
+        let unusable = |cause: String| Fault::new(FaultKind::Misconfigured, format!("{IGNORE_FILE}: {cause}"));
+        let name = Name::new(IGNORE_FILE).map_err(|error| unusable(error.to_string()))?;
+        let path = RelPath::ROOT.join(&self.names.lock().stand_in(&name));
+        let file = match self.adapter.stat_before_listing(&path, scope).await? {
+            Some(Item::File(file)) => file,
+            Some(Item::Folder { .. }) | None => return Ok(IgnoreRules::default()),
+        };
+        let (read_at, known) = self.rules.lock().clone();
+        if read_at.as_ref() == Some(&file.revision) {
+            return Ok(known);
+        }
+        if file.size > IGNORE_FILE_BYTES_MAX {
+            return Err(unusable(format!("it is larger than {} KiB", IGNORE_FILE_BYTES_MAX >> 10)));
+        }
+        let read = async {
+            let range = (file.size > 0).then_some(0..file.size);
+            self.adapter.read(&path, &file.revision, range).await?.bytes.map_ok(Vec::from).try_concat().await
+        };
+        let bytes = read.await.map_err(|fault| Fault::new(fault.kind, format!("{IGNORE_FILE}: {fault}")))?;
+        let rules = decode_settings_text(&bytes).and_then(|text| IgnoreRules::new(&text)).map_err(unusable)?;
+        *self.rules.lock() = (Some(file.revision), rules.clone());
+        Ok(rules)
+    }
+}

@@ -1,0 +1,205 @@
+//! The shares that a server runs, and lending their replicas to proxies.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use async_trait::async_trait;
+use cloud_adapters::NoteKeeper;
+use cloud_adapters::cloud::Notes;
+use control_server::{Engine, Lender, Member, Mode, Placement, Settings, Share, SqlStore, SystemClock};
+use protocol::link::Access;
+use protocol::{Fault, FaultKind, ReplicaId, ShareId, SiteId};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tokio::task::AbortHandle;
+
+use super::Server;
+use crate::Failure;
+use crate::config::Config;
+use crate::location::Location;
+use crate::output::activity::{Activity, Style};
+use crate::remotes::Remotes;
+use crate::service::STOP_GRACE;
+use crate::state::{KnownReplica, Manifest, StateFolder, random_bytes};
+
+/// History is kept on this many proxies.
+const COPIES: usize = 2;
+
+/// A share's row in the catalogue. One that has been removed keeps its row, and its history, with no active replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Description {
+    pub name: String,
+    pub manifest: Manifest,
+}
+
+impl Description {
+    pub fn is_running(&self) -> bool {
+        self.manifest.active().next().is_some()
+    }
+}
+
+struct Hosted {
+    description: Description,
+    remotes: Remotes,
+    /// Each replica's site, by its name.
+    sites: BTreeMap<ReplicaId, String>,
+    engine: Arc<Engine>,
+    driver: AbortHandle,
+}
+
+pub(super) struct Shares {
+    folder: StateFolder,
+    hosted: Mutex<BTreeMap<ShareId, Arc<Hosted>>>,
+    failure: watch::Sender<Option<Failure>>,
+}
+
+fn misconfigured(cause: String) -> Fault {
+    Fault::new(FaultKind::Misconfigured, cause)
+}
+
+impl Shares {
+    pub fn new(folder: StateFolder) -> Self {
+        Self { folder, hosted: Mutex::default(), failure: watch::Sender::new(None) }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<ShareId, Arc<Hosted>>> {
+        self.hosted.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn ids(&self) -> Vec<ShareId> {
+        self.lock().keys().copied().collect()
+    }
+
+    pub fn running(&self) -> Vec<Description> {
+        let mut running: Vec<Description> = self.lock().values().map(|hosted| hosted.description.clone()).collect();
+        running.sort_by(|a, b| a.name.cmp(&b.name));
+        running
+    }
+
+    pub fn engine(&self, share: ShareId) -> Option<Arc<Engine>> {
+        self.lock().get(&share).map(|hosted| hosted.engine.clone())
+    }
+
+    pub fn site_names(&self) -> BTreeMap<SiteId, String> {
+        self.lock()
+            .values()
+            .flat_map(|hosted| hosted.sites.values())
+            .map(|name| (SiteId::named(name), name.clone()))
+            .collect()
+    }
+
+    /// Returns when a share's state could not be stored.
+    pub async fn failed(&self) -> Failure {
+        let mut watched = self.failure.subscribe();
+        watched.wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone()).unwrap_or_default()
+    }
+
+    fn find(&self, share: ShareId, id: ReplicaId) -> Result<(Arc<Hosted>, Location), Fault> {
+        let hosted = self.lock().get(&share).cloned();
+        let location =
+            |hosted: &Hosted| Some(hosted.description.manifest.active().find(|r| r.id() == id)?.location.clone());
+        hosted
+            .and_then(|hosted| location(&hosted).map(|location| (hosted, location)))
+            .ok_or_else(|| Fault::other("the replica has been removed"))
+    }
+
+    fn notes(&self, replica: ReplicaId) -> Notes {
+        Notes::in_folder(self.folder.notes(replica))
+    }
+}
+
+#[async_trait]
+impl Lender for Shares {
+    async fn access(&self, share: ShareId, replica: ReplicaId, with_notes: bool) -> Result<Access, Fault> {
+        let (hosted, location) = self.find(share, replica)?;
+        let place = location.reach(&hosted.remotes).map_err(misconfigured)?.lend().await?;
+        let notes = if with_notes { self.notes(replica).all()? } else { Vec::new() };
+        Ok(Access { site: SiteId::named(&hosted.sites[&replica]), place, notes })
+    }
+
+    async fn token(&self, share: ShareId, replica: ReplicaId, refused: Option<String>) -> Result<String, Fault> {
+        let (hosted, location) = self.find(share, replica)?;
+        let remote = location.remote().ok_or_else(|| Fault::other("the replica is not in a cloud"))?;
+        hosted.remotes.account(remote).map_err(misconfigured)?.lend_token(refused.as_deref()).await
+    }
+
+    async fn note(&self, share: ShareId, replica: ReplicaId, key: &str, bytes: Option<Vec<u8>>) -> Result<(), Fault> {
+        self.find(share, replica)?;
+        match bytes {
+            Some(bytes) => self.notes(replica).keep(key, bytes).await,
+            None => Ok(self.notes(replica).forget(key)),
+        }
+    }
+}
+
+impl Server {
+    pub(super) async fn descriptions(&self) -> Result<Vec<Description>, Failure> {
+        let rows = self.hub.catalogue().await.map_err(|error| self.options.folder.failure(error))?;
+        Ok(rows.into_iter().map(|(_, description)| description).collect())
+    }
+
+    /// The settings file is read again, so that a remote can be added without a restart.
+    pub(super) fn config(&self) -> Result<Config, Failure> {
+        Config::load(self.options.config.as_deref())
+    }
+
+    /// A replica whose settings are wrong still joins. Its status then says what is wrong.
+    fn member(&self, replica: &KnownReplica, remotes: &Remotes) -> (Member, String) {
+        let reach = replica.location.reach(remotes);
+        let machine = match &replica.location {
+            Location::Folder(_) => Some(self.options.own_proxy.clone().unwrap_or("the server's own".into())),
+            Location::FolderAt { proxy, .. } => Some(proxy.clone()),
+            Location::S3 { .. } | Location::Remote { .. } => None,
+        };
+        let of_cloud = || reach.as_ref().ok().and_then(|reach| reach.site()).unwrap_or(replica.location.to_string());
+        let site = machine.as_ref().map_or_else(of_cloud, |name| format!("the disks of {name}"));
+        let anywhere = Placement::Anywhere { guests_write: reach.is_ok_and(|reach| reach.is_bucket()) };
+        (replica.member(SiteId::named(&site), machine.map_or(anywhere, Placement::At)), site)
+    }
+
+    pub(super) async fn host(&self, description: Description) -> Result<(), Failure> {
+        let (folder, id, mut config) = (&self.options.folder, description.manifest.share(), self.config()?);
+        let remotes = std::mem::take(&mut config.remotes);
+        let (members, sites): (Vec<Member>, Vec<String>) =
+            description.manifest.active().map(|replica| self.member(replica, &remotes)).unzip();
+        let sites = members.iter().map(|member| member.id).zip(sites).collect();
+        let settings = config.applied_to(Settings { copies: COPIES, ..Settings::new(Mode::Watch) });
+        let mut store = SqlStore::open(&folder.database(), id).await.map_err(|error| folder.failure(error))?;
+        let share = Share::load(&mut store, id, members, settings, random_bytes()?).await;
+        let share = share.map_err(|error| folder.failure(format!("share {}: {error}", description.name)))?;
+
+        let style = Style { mode: Mode::Watch, json: self.options.json, verbose: false };
+        let activity = Activity::new(style).of_share(description.name.clone());
+        let (clock, on_event) = (Arc::new(SystemClock::default()), Box::new(move |event| activity.record(event)));
+        let engine = Arc::new(Engine::new(share, Box::new(store), self.hub.clone(), self.hub.map(), clock, on_event));
+        self.hub.attach(id, engine.clone());
+        // Held until the share is listed, since its first order leads straight to a proxy's call for access.
+        let mut hosted = self.shares.lock();
+        let driven = engine.clone();
+        let driver = tokio::spawn(async move { driven.run().await });
+        hosted.insert(id, Arc::new(Hosted { description, remotes, sites, engine, driver: driver.abort_handle() }));
+        let shares = self.shares.clone();
+        tokio::spawn(async move {
+            match driver.await {
+                Ok(error) => drop(shares.failure.send_replace(Some(shares.folder.failure(error)))),
+                Err(error) if error.is_panic() => {
+                    drop(shares.failure.send_replace(Some(format!("internal error: {error}"))))
+                }
+                Err(_) => {}
+            }
+        });
+        Ok(())
+    }
+
+    /// What takes longer than the grace is abandoned, which loses nothing.
+    pub(super) async fn unhost(&self, share: ShareId) {
+        let Some(hosted) = self.shares.lock().get(&share).cloned() else { return };
+        if hosted.engine.stop().await.is_ok() {
+            let _ = tokio::time::timeout(STOP_GRACE, hosted.engine.settled()).await;
+        }
+        hosted.driver.abort();
+        hosted.engine.close().await;
+        self.hub.detach(share);
+        self.shares.lock().remove(&share);
+    }
+}

@@ -1,0 +1,183 @@
+//! What a command can ask of a running server.
+
+use std::time::Duration;
+
+use control_server::{CommandError, FleetStatus};
+use serde::{Deserialize, Serialize};
+
+use super::Server;
+use super::hosted::Description;
+use crate::Failure;
+use crate::control_channel;
+use crate::location::{Location, check_apart_from_state, check_newcomers, refuse_overlaps};
+use crate::remotes::is_remote_name;
+use crate::requests::{Reply, Request};
+use crate::state::{Manifest, StateFolder};
+
+#[derive(Serialize, Deserialize)]
+pub enum ServerRequest {
+    Proxies,
+    Token {
+        name: Option<String>,
+        is_standby: bool,
+        valid_for: Duration,
+    },
+    Drain(String),
+    Undrain(String),
+    Revoke(String),
+    Shares,
+    Add {
+        share: String,
+        replicas: Vec<Location>,
+        allow_unsafe: Vec<String>,
+    },
+    /// With no replicas, the whole share.
+    Remove {
+        share: String,
+        replicas: Vec<String>,
+    },
+    OfShare(String, Request),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum ServerReply {
+    Proxies(FleetStatus),
+    Token { token: String, name: String },
+    Shares(Vec<Description>),
+    OfShare(Box<Reply>),
+    Done,
+}
+
+pub async fn ask(folder: &StateFolder, request: &ServerRequest) -> Result<ServerReply, Failure> {
+    if !folder.is_servers()? {
+        return Err(
+            folder.failure("no server has run there; start `cloudweave server`, or give the --state that it has")
+        );
+    }
+    let connection = control_channel::connect(folder).await;
+    connection.ok_or_else(|| folder.failure("the server is not running; start `cloudweave server`"))?.ask(request).await
+}
+
+pub fn unexpected() -> Failure {
+    "the running server is another version of Cloudweave; restart it".into()
+}
+
+pub async fn shares(folder: &StateFolder) -> Result<Vec<Description>, Failure> {
+    match ask(folder, &ServerRequest::Shares).await? {
+        ServerReply::Shares(shares) => Ok(shares),
+        _ => Err(unexpected()),
+    }
+}
+
+pub fn no_such_share(name: &str, running: &[Description]) -> Failure {
+    let names: Vec<&str> = running.iter().map(|description| description.name.as_str()).collect();
+    match names.is_empty() {
+        true => "the server has no share yet; add one with `cloudweave shares add`".into(),
+        false => format!("the server has no share called {name}; the names are {}", names.join(", ")),
+    }
+}
+
+impl Server {
+    pub async fn answer(&self, request: ServerRequest) -> Result<ServerReply, Failure> {
+        let done =
+            |outcome: Result<(), CommandError>| outcome.map(|()| ServerReply::Done).map_err(|error| error.to_string());
+        match request {
+            ServerRequest::Proxies => {
+                let names = self.shares.site_names();
+                Ok(ServerReply::Proxies(self.hub.status(|site| names.get(&site).cloned())))
+            }
+            ServerRequest::Token { name, is_standby, valid_for } => {
+                let (token, name) =
+                    self.hub.invite(name, is_standby, valid_for).await.map_err(|error| error.to_string())?;
+                Ok(ServerReply::Token { token: token.to_string(), name })
+            }
+            ServerRequest::Drain(name) => done(self.hub.drain(&name).await),
+            ServerRequest::Undrain(name) => done(self.hub.undrain(&name).await),
+            ServerRequest::Revoke(name) => done(self.hub.revoke(&name).await),
+            ServerRequest::Shares => Ok(ServerReply::Shares(self.shares.running())),
+            ServerRequest::Add { share, replicas, allow_unsafe } => self.add(share, replicas, &allow_unsafe).await,
+            ServerRequest::Remove { share, replicas } => self.remove(&share, &replicas).await,
+            ServerRequest::OfShare(name, request) => {
+                let engine = self.shares.engine(self.running(&name)?.manifest.share());
+                let reply = request.put_to(&*engine.ok_or("the share has just been removed")?).await;
+                reply.map(|reply| ServerReply::OfShare(reply.into())).map_err(|error| error.to_string())
+            }
+        }
+    }
+
+    fn running(&self, name: &str) -> Result<Description, Failure> {
+        let running = self.shares.running();
+        running
+            .iter()
+            .find(|description| description.name == name)
+            .cloned()
+            .ok_or_else(|| no_such_share(name, &running))
+    }
+
+    fn check_usable(&self, added: &[Location], manifest: &Manifest) -> Result<(), Failure> {
+        let config = self.config()?;
+        for location in added {
+            match location {
+                Location::Folder(_) if self.options.own_proxy.is_none() => {
+                    return Err(format!(
+                        "{location}: this server has no proxy of its own; write proxy://NAME{location}"
+                    ));
+                }
+                Location::FolderAt { proxy, .. } => {
+                    self.hub.check_name(proxy).map_err(|cause| format!("{location}: {cause}"))?
+                }
+                _ => drop(location.reach(&config.remotes)?),
+            }
+        }
+        check_apart_from_state(&self.options.folder.0, added)?;
+        check_newcomers(added, Some(manifest))
+    }
+
+    async fn add(&self, name: String, added: Vec<Location>, allow_unsafe: &[String]) -> Result<ServerReply, Failure> {
+        let _one_at_a_time = self.rearranging.lock().await;
+        if !is_remote_name(&name) {
+            return Err(format!("`{name}` cannot be a share's name: use up to 64 letters, digits, - and _"));
+        }
+        refuse_overlaps(&added)?;
+        let (own, others): (Vec<_>, Vec<_>) =
+            self.descriptions().await?.into_iter().partition(|known| known.name == name);
+        let mut manifest = own.into_iter().next().map_or_else(Manifest::new, |known| Ok(known.manifest))?;
+        self.check_usable(&added, &manifest)?;
+        let active =
+            |manifest: &Manifest| manifest.active().map(|replica| replica.location.clone()).collect::<Vec<_>>();
+        let mut all = active(&manifest);
+        all.retain(|location| !added.contains(location));
+        all.extend(added);
+        refuse_overlaps(&all)?;
+        for other in &others {
+            let overlap = refuse_overlaps(&[all.clone(), active(&other.manifest)].concat());
+            overlap.map_err(|cause| format!("the share {} is in the way: {cause}", other.name))?;
+        }
+        manifest.enlist(&all)?;
+        manifest.allow_unsafe(allow_unsafe)?;
+        self.rearrange(Description { name, manifest }).await
+    }
+
+    async fn remove(&self, name: &str, replicas: &[String]) -> Result<ServerReply, Failure> {
+        let _one_at_a_time = self.rearranging.lock().await;
+        let mut description = self.running(name)?;
+        description.manifest.check_called(replicas)?;
+        for replica in &mut description.manifest.replicas {
+            if replicas.is_empty() || replicas.iter().any(|typed| replica.is_called(typed)) {
+                (replica.active, replica.allow_unsafe) = (false, false);
+            }
+        }
+        self.rearrange(description).await
+    }
+
+    async fn rearrange(&self, description: Description) -> Result<ServerReply, Failure> {
+        let share = description.manifest.share();
+        self.config()?;
+        self.hub.describe(share, Some(&description)).await.map_err(|error| self.options.folder.failure(error))?;
+        self.unhost(share).await;
+        if description.is_running() {
+            self.host(description.clone()).await?;
+        }
+        Ok(ServerReply::Shares(vec![description]))
+    }
+}

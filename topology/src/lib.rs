@@ -1,0 +1,16 @@
+//! Which proxy should do what, from the speeds that the proxies measure. No I/O: the caller supplies the time.
+//!
+//! The formulas are numbered as in "CoCloud: Enabling Efficient Cross-Cloud File Collaboration Based on Inefficient
+//! Web APIs" (E, Cui, Wang, Li and Zhang, 2018).
+
+mod adoption;
+mod choice;
+mod map;
+mod route;
+#[cfg(test)]
+mod tests;
+
+pub use adoption::{Adoption, Change};
+pub use choice::Carrying;
+pub use map::{CloudLink, Duty, Estimate, Map, Node, PeerLink};
+pub use route::{Crossing, Route};
