@@ -6,22 +6,20 @@ use cloud_adapters::rig::S3Server;
 use simulations::emulators::{CLIENT_ID, CLIENT_SECRET, Call, Emulator, KINDS, Outsider, kind_named};
 use tokio::runtime::Runtime;
 
-use crate::workbench::{Running, Workbench};
+use crate::workbench::{CONFIG, Running, Workbench};
 
 /// Emulators in this process, and a settings file in the usual place that names them.
-struct Clouds {
+pub struct Clouds {
     emulators: Vec<Emulator>,
     _runtime: Runtime,
 }
-
-const CONFIG: &str = "home/.config/cloudweave/config.toml";
 
 fn root(emulator: &Emulator) -> String {
     format!("{}/Paper", emulator.kind.app_folder.trim_end_matches('/'))
 }
 
 impl Clouds {
-    fn start(bench: &mut Workbench, kinds: &[(&str, &[(&str, &str)])]) -> Clouds {
+    pub fn start(bench: &mut Workbench, kinds: &[(&str, &[(&str, &str)])]) -> Clouds {
         let runtime = Runtime::new().unwrap();
         let start = |(kind, switches): &(&str, &[(&str, &str)])| {
             runtime
@@ -48,11 +46,11 @@ impl Clouds {
         assert!(act(self.named(kind).outsider(), &root(self.named(kind))));
     }
 
-    fn put(&self, kind: &str, path: &str, text: &str) {
+    pub fn put(&self, kind: &str, path: &str, text: &str) {
         self.act(kind, |outsider, root| outsider.put(&format!("{root}/{path}"), text.as_bytes()));
     }
 
-    fn text(&self, kind: &str, path: &str) -> String {
+    pub fn text(&self, kind: &str, path: &str) -> String {
         let bytes = self.named(kind).outsider().snapshot(&root(self.named(kind))).remove(path).flatten();
         String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned()
     }
@@ -81,6 +79,28 @@ fn edits_in_three_clouds_at_once_merge_on_all_six_replicas() {
     assert_eq!((bench.text("a/final/p.md"), bench.names("a").len()), (merged.into(), names.len()));
     bench.run(&["sync", "--once", "--state", "other", "s3://team/paper", "b"]).exits(0);
     assert_eq!(bench.tree("b"), bench.tree("a"));
+}
+
+#[test]
+fn two_members_with_one_cloud_folder_get_one_write() {
+    let mut bench = Workbench::new();
+    let clouds = Clouds::start(&mut bench, &[("gdrive", &[])]);
+    bench.put(CONFIG, bench.text(CONFIG) + &bench.text(CONFIG).replace("[remotes.gdrive]", "[remotes.colleague]"));
+    clouds.put("gdrive", "p.txt", "one");
+    bench.sync_arguments.push(bench.sync_arguments[0].replace("gdrive", "colleague"));
+    for text in ["two", "three"] {
+        bench.sync().exits(0);
+        bench.put("a/p.txt", text);
+        let result = bench.sync_with(&["--json"]).exits(0).json();
+        let twins =
+            result["replicas"].as_array().unwrap().iter().filter(|replica| replica["same_folder_as"].is_string());
+        assert_eq!((result["totals"]["changes"].as_u64(), twins.count()), (Some(1), 1));
+        assert_eq!(clouds.text("gdrive", "p.txt"), text);
+    }
+    bench.sync_arguments.remove(0);
+    bench.put("a/q.txt", "after the first has left");
+    bench.sync().exits(0);
+    assert_eq!([clouds.text("gdrive", "q.txt"), bench.text("a/p.txt")], ["after the first has left", "three"]);
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod guards;
 mod history;
 mod interruptions;
 mod merging;
+mod mesh;
 mod syncing;
 mod watching;
 mod workbench;

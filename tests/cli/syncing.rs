@@ -145,3 +145,13 @@ fn state_from_a_newer_release_is_refused() {
     bench.put("state/share.json", r#"{"format": 999}"#);
     bench.sync_with(&["--state", "state"]).exits(2).says("newer version");
 }
+
+#[test]
+fn a_bandwidth_limit_is_never_exceeded() {
+    let bench = Workbench::new();
+    bench.put("a/large", crate::workbench::noise(1, 1_200_000));
+    let start = std::time::Instant::now();
+    bench.sync_with(&["--bwlimit", "8Mbit"]).exits(0);
+    assert!(start.elapsed().as_secs_f64() > 1.0 && bench.tree("a") == bench.tree("b"));
+    bench.sync_with(&["--bwlimit", "8"]).exits(2).says("not a rate");
+}

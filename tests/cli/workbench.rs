@@ -8,6 +8,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+/// The settings file's usual place.
+pub const CONFIG: &str = "home/.config/cloudweave/config.toml";
+
 pub type Tree = BTreeMap<String, Option<Vec<u8>>>;
 
 pub struct Workbench {
@@ -102,9 +105,14 @@ impl Workbench {
     }
 
     pub fn start_sync(&self, flags: &[&str]) -> Running {
+        self.start(&self.sync_command(flags))
+    }
+
+    /// What it prints goes to `sync.log`.
+    pub fn start(&self, arguments: &[&str]) -> Running {
         let mut command = self.program(env!("CARGO_BIN_EXE_cloudweave"));
         let log = || fs::File::options().append(true).create(true).open(self.path("sync.log")).unwrap();
-        Running(command.args(self.sync_command(flags)).stdout(log()).stderr(log()).spawn().unwrap())
+        Running(command.args(arguments).stdout(log()).stderr(log()).spawn().unwrap())
     }
 
     #[track_caller]

@@ -1,0 +1,8 @@
+//! `server` and `proxy`, as separate processes.
+
+mod breaks;
+mod cable;
+mod cluster;
+mod membership;
+mod takeovers;
+mod transfers;
