@@ -9,6 +9,7 @@ use crate::Failure;
 use crate::commands::administer::{ProxiesArgs, SharesArgs};
 use crate::commands::check::CheckArgs;
 use crate::commands::emulate::EmulateArgs;
+use crate::commands::faults::FaultsArgs;
 use crate::commands::login::LoginArgs;
 use crate::commands::merge::MergeArgs;
 use crate::commands::proxy::ProxyArgs;
@@ -47,6 +48,9 @@ pub enum Command {
     /// Find out which guarantees hold on a replica, in a scratch folder that is removed again
     #[command(after_help = "Exit status: 0 safe; 1 unsafe, or a guarantee is broken; 2 could not run.")]
     Check(CheckArgs),
+    /// Try the whole system under crashes, cuts and lying clouds, in memory and from seeds
+    #[command(after_help = "Exit status: 0 every seed passes; 1 some fail, and are listed; 2 could not run.")]
+    SimulateFaults(FaultsArgs),
     /// Serve a stand-in for a cloud, for tests
     Emulate(EmulateArgs),
 }

@@ -31,6 +31,7 @@ const COULD_NOT_RUN: u8 = 2;
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Merge(arguments) => commands::merge::run(&arguments),
+        Command::SimulateFaults(arguments) => commands::faults::run(arguments),
         Command::Sync(arguments) => with_runtime(commands::sync::run(arguments)),
         Command::Server(arguments) => with_runtime(commands::server::run(arguments)),
         Command::Proxy(arguments) => with_runtime(commands::proxy::run(arguments)),

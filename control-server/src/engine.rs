@@ -244,7 +244,8 @@ impl Engine {
         members.flat_map(|replica| replica.queue.updates.values()).fold((0, 0), |sum, u| (sum.0 + 1, sum.1 + u.bytes))
     }
 
-    pub(crate) async fn needs(&self, proxy: ProxyId) -> bool {
+    /// Whether a proxy that is leaving still has work for this share, or may hold the only copy of something.
+    pub async fn needs(&self, proxy: ProxyId) -> bool {
         self.core.lock().await.share.needs(proxy)
     }
 

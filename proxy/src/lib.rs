@@ -12,10 +12,12 @@ mod questions;
 mod replicas;
 mod store;
 mod transfer;
+mod watched;
 mod work;
 
 pub use gauges::Gauges;
 pub use node::{Enrolment, Node, NodeSettings};
 pub use replicas::Replicas;
-pub use store::disk::{Disk, DiskFile, Folder, MemoryDisk};
+pub use store::disk::{Disk, DiskFile, Folder};
+pub use store::memory_disk::MemoryDisk;
 pub use work::{Proxy, Surroundings};

@@ -17,8 +17,18 @@ pub struct User {
     /// The words that nobody has deleted or written over.
     expected: BTreeSet<String>,
     pub makes_links: bool,
+    pub(crate) names: &'static [&'static str],
+    /// A new binary file is made this much longer.
+    pub(crate) padding: usize,
     /// What was done, for the message of a failed test.
     pub story: Vec<String>,
+}
+
+/// One thing that was done.
+pub struct Deed {
+    pub text: String,
+    /// What it made, changed, moved or removed, each with all that is below it.
+    pub paths: Vec<String>,
 }
 
 /// The saves that a file holds.
@@ -29,7 +39,13 @@ pub fn words(bytes: &[u8]) -> impl Iterator<Item = String> {
 
 impl User {
     pub fn new(seed: u64) -> Self {
-        Self { rng: Rng::with_seed(seed), saves: 0, expected: BTreeSet::new(), makes_links: true, story: Vec::new() }
+        let (expected, story) = Default::default();
+        Self { rng: Rng::with_seed(seed), saves: 0, expected, makes_links: true, names: &NAMES, padding: 0, story }
+    }
+
+    /// Makes the next deed, and the word that it saves, independent of those before it.
+    pub(crate) fn think_afresh(&mut self, seed: u64, number: usize) {
+        (self.rng, self.saves) = (Rng::with_seed(seed), number);
     }
 
     /// The words that should be in this tree and are not.
@@ -51,13 +67,18 @@ impl User {
         let line = format!("{word}{}\n", if path.ends_with(".bin") { "\0" } else { "" }).into_bytes();
         let lines: Vec<&[u8]> = kept.split_inclusive(|byte| *byte == b'\n').collect();
         let (before, after) = lines.split_at(self.rng.usize(..=lines.len()));
-        let saved = replica.put(path, [before.concat(), line, after.concat()].concat());
+        let mut padding = vec![0; if kept.is_empty() && path.ends_with(".bin") { self.padding } else { 0 }];
+        Rng::with_seed(self.saves as u64).fill(&mut padding);
+        // No word and no line end is made by chance.
+        padding.iter_mut().for_each(|byte| *byte |= 0x80);
+        padding.extend(padding.first().map(|_| b'\n'));
+        let saved = replica.put(path, [before.concat(), line, after.concat(), padding].concat());
         self.expected.extend(saved.then_some(word));
         saved
     }
 
     /// Does one thing to a replica, or nothing if what was picked is not possible there.
-    pub fn act(&mut self, who: usize, replica: &MemoryReplica) {
+    pub fn act(&mut self, who: usize, replica: &MemoryReplica) -> Option<Deed> {
         let tree = replica.snapshot();
         // Nobody takes up a name that is there only for a moment.
         let is_passing = |path: &&String| path.rsplit('/').next().is_some_and(|name| name.starts_with(".cloudweave"));
@@ -65,10 +86,11 @@ impl User {
         let folders: Vec<&String> = tree.iter().filter(|(_, bytes)| bytes.is_none()).map(|(path, _)| path).collect();
         let folder =
             folders.get(self.rng.usize(..=folders.len())).map(|folder| format!("{folder}/")).unwrap_or_default();
-        let fresh = format!("{folder}{}", NAMES[self.rng.usize(..NAMES.len())]);
+        let fresh = format!("{folder}{}", self.names[self.rng.usize(..self.names.len())]);
         let [one, other] =
             [(); 2].map(|()| paths.get(self.rng.usize(..paths.len().max(1))).map_or(fresh.clone(), |p| p.to_string()));
-        let is_free = !tree.contains_key(&fresh);
+        let is_free =
+            !tree.keys().any(|path| path.eq_ignore_ascii_case(&fresh) && (*path == fresh || replica.ignores_case()));
         let bytes = tree.get(&one).cloned().flatten();
 
         let (what, done) = match (self.rng.u8(..20), bytes) {
@@ -97,6 +119,9 @@ impl User {
             }
             _ => (format!("move {one} {fresh}"), is_free && replica.rename(&one, &fresh)),
         };
-        self.story.extend(done.then(|| format!("{}: {what} ({})", char::from(b'a' + who as u8), self.saves)));
+        let text = format!("{}: {what} ({})", char::from(b'a' + who as u8), self.saves);
+        self.story.extend(done.then(|| text.clone()));
+        let paths = [one, other, fresh].into_iter().filter(|path| format!("{what} ").contains(&format!(" {path} ")));
+        done.then(|| Deed { text, paths: paths.collect() })
     }
 }

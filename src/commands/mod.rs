@@ -1,6 +1,7 @@
 pub mod administer;
 pub mod check;
 pub mod emulate;
+pub mod faults;
 pub mod login;
 pub mod merge;
 pub mod proxy;

@@ -52,6 +52,10 @@ impl MemoryReplica {
         self
     }
 
+    pub fn ignores_case(&self) -> bool {
+        self.0.lock().tree.capabilities.names.ignores_case
+    }
+
     /// Saves in place, so every name of the file shows the new bytes. Missing folders are made.
     pub fn put(&self, path: &str, bytes: impl AsRef<[u8]>) -> bool {
         let bytes = Bytes::copy_from_slice(bytes.as_ref());

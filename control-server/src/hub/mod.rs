@@ -261,7 +261,8 @@ impl Proxies for Hub {
     fn send(&self, mut order: Order, reports: mpsc::Sender<Report>) {
         let sessions = &mut self.state.lock().sessions;
         order.issue_tickets(|proxy| sessions.get(&proxy).map(|session| session.key));
-        if let Work::Open { replica, .. } | Work::Release { replica } = order.work {
+        // Whoever served it before is shut out at once, whether or not it has heard so.
+        if let Work::Open { replica, .. } = order.work {
             sessions.values_mut().for_each(|session| drop(session.serves.remove(&(order.share, replica))));
         }
         if let Some(session) = sessions.get_mut(&order.proxy).filter(|session| session.id == order.session) {

@@ -8,12 +8,12 @@ use cloud_adapters::ByteStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use protocol::link::BLOCK_CHUNKS;
 use protocol::{Content, Fault};
-use tokio::sync::watch;
 
 use super::Store;
 use super::content::{Layout, PAGE_CHUNKS, Writer, gone};
 use super::pack::Key;
 use super::packs::Pin;
+use crate::watched::Watched;
 
 /// About 1 MiB.
 const PORTION_CHUNKS: usize = 32;
@@ -29,25 +29,25 @@ struct Progress {
 
 pub(crate) struct Growing {
     store: Arc<Store>,
-    progress: watch::Sender<Progress>,
+    progress: Watched<Progress>,
     _pin: Arc<Pin>,
 }
 
 impl Growing {
     pub fn new(store: Arc<Store>, pin: Arc<Pin>) -> Arc<Self> {
-        Arc::new(Self { store, progress: watch::Sender::default(), _pin: pin })
+        Arc::new(Self { store, progress: Watched::default(), _pin: pin })
     }
 
     /// A content that is all there.
     pub fn held(store: Arc<Store>, pin: Arc<Pin>, content: Content, layout: Layout) -> Arc<Self> {
         let (growing, (pages, tail)) = (Self::new(store, pin), layout.pages_and_chunks(content));
-        growing.progress.send_replace(Progress { pages, tail, end: Some(Ok(())) });
+        growing.progress.change(|progress| *progress = Progress { pages, tail, end: Some(Ok(())) });
         growing
     }
 
     /// If the writing starts again from another source, readers go on where they were, for the chunks are the same.
     pub fn follow(&self, writer: &Writer) {
-        self.progress.send_modify(|progress| {
+        self.progress.change(|progress| {
             if progress.pages.len() != writer.pages.len() {
                 progress.pages.clone_from(&writer.pages);
             }
@@ -57,34 +57,28 @@ impl Growing {
 
     /// Only the first call counts.
     pub fn end(&self, outcome: Result<(), Fault>) {
-        self.progress.send_modify(|progress| progress.end = progress.end.take().or(Some(outcome)));
+        self.progress.change(|progress| progress.end = progress.end.take().or(Some(outcome)));
     }
 
     pub fn outcome(&self) -> Option<Result<(), Fault>> {
-        self.progress.borrow().end.clone()
+        self.progress.read(|progress| progress.end.clone())
     }
 
     pub async fn ended(&self) -> Result<(), Fault> {
-        // The sender lives as long as `self`, so waiting cannot fail.
-        let _ = self.progress.subscribe().wait_for(|progress| progress.end.is_some()).await;
-        self.outcome().unwrap_or(Ok(()))
+        self.progress.wait_for(|progress| progress.end.clone()).await
     }
 
     /// Waits until the block is whole. Past the end, a block has no chunks.
     pub async fn block(&self, index: u32) -> Result<Vec<Content>, Fault> {
         let first = index as usize * BLOCK_CHUNKS;
         let (number, within) = (first / PAGE_CHUNKS, first % PAGE_CHUNKS);
-        let (page, tail) = {
-            let is_there = |progress: &Progress| {
-                progress.end.is_some()
-                    || progress.pages.len() * PAGE_CHUNKS + progress.tail.len() >= first + BLOCK_CHUNKS
-            };
-            let mut watched = self.progress.subscribe();
-            let progress = watched.wait_for(is_there).await.map_err(|_| Fault::from(gone()))?;
-            progress.end.clone().unwrap_or(Ok(()))?;
-            let tail = if number == progress.pages.len() { progress.tail.clone() } else { Vec::new() };
-            (progress.pages.get(number).copied(), tail)
+        let find = |Progress { pages, tail, end }: &Progress| {
+            let is_whole = pages.len() * PAGE_CHUNKS + tail.len() >= first + BLOCK_CHUNKS;
+            let found =
+                |()| (pages.get(number).copied(), if number == pages.len() { tail.clone() } else { Vec::new() });
+            end.clone().or(is_whole.then_some(Ok(()))).map(|outcome| outcome.map(found))
         };
+        let (page, tail) = self.progress.wait_for(find).await?;
         let chunks = match page {
             Some(page) => self.store.run(move |packs| packs.page(&page)?.ok_or_else(gone)).await?,
             None => tail,

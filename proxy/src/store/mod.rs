@@ -4,6 +4,7 @@ pub(crate) mod content;
 pub(crate) mod disk;
 pub(crate) mod growing;
 mod index;
+pub(crate) mod memory_disk;
 pub(crate) mod pack;
 pub(crate) mod packs;
 mod reclaim;

@@ -3,7 +3,8 @@ use std::sync::Arc;
 use protocol::Content;
 
 use super::content::Writer;
-use super::disk::{Disk, MemoryDisk};
+use super::disk::Disk;
+use super::memory_disk::MemoryDisk;
 use super::pack::Class;
 use super::packs::Packs;
 

@@ -1,11 +1,11 @@
 //! Compressing for a link: as hard as the processor can while still keeping the link busy (CoCloud, formulas 3 and 4).
 
 use std::io;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use protocol::link::Packed;
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::Instant;
 use zstd::zstd_safe::{CCtx, CParameter, DCtx, DParameter};
 
 use super::invalid;

@@ -7,13 +7,14 @@ use std::time::Duration;
 use protocol::link::Subject;
 use protocol::message::Original;
 use protocol::{Content, Digest, Fault};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::delta::Basis;
 use super::not_held;
 use crate::store::growing::Growing;
 use crate::store::pack::Class;
+use crate::watched::Watched;
 use crate::work::{Proxy, halted};
 
 const OFFERED_FOR: Duration = Duration::from_secs(20);
@@ -28,7 +29,7 @@ pub(super) struct Offer {
 
 /// By a content's digest, or by the tag of a file that is being taken in.
 #[derive(Default)]
-pub(crate) struct Offers(watch::Sender<BTreeMap<Digest, (Arc<Offer>, Instant)>>);
+pub(crate) struct Offers(Watched<BTreeMap<Digest, (Arc<Offer>, Instant)>>);
 
 /// Ends a reading that is dropped halfway, so that nobody waits for it.
 pub(crate) struct Reading(pub Arc<Growing>);
@@ -41,21 +42,17 @@ impl Drop for Reading {
 
 impl Offers {
     fn get(&self, key: Digest) -> Option<Arc<Offer>> {
-        let mut found = None;
-        self.0.send_if_modified(|offers| {
-            found = offers.get_mut(&key).map(|(offer, asked_at)| {
-                *asked_at = Instant::now();
-                offer.clone()
-            });
-            false
-        });
-        found
+        self.0.change(|offers| {
+            let (offer, asked_at) = offers.get_mut(&key)?;
+            *asked_at = Instant::now();
+            Some(offer.clone())
+        })
     }
 
     /// Gives the offer that is there already, unless that has failed.
     fn insert(&self, key: Digest, growing: Arc<Growing>, replaces: bool) -> Arc<Offer> {
         let mut offer = Arc::new(Offer { growing, basis: Mutex::default() });
-        self.0.send_modify(|offers| match offers.get(&key).filter(|(old, _)| !replaces && !old.has_failed()) {
+        self.0.change(|offers| match offers.get(&key).filter(|(old, _)| !replaces && !old.has_failed()) {
             Some((old, _)) => offer = old.clone(),
             None => drop(offers.insert(key, (offer.clone(), Instant::now()))),
         });
@@ -69,18 +66,18 @@ impl Offers {
     }
 
     pub(super) fn withdraw(&self, subject: &Subject) {
-        self.0.send_modify(|offers| drop(subject.content.map(|content| offers.remove(&content.digest))));
+        self.0.change(|offers| drop(subject.content.map(|content| offers.remove(&content.digest))));
     }
 
     pub fn expire(&self) {
         let is_wanted = |(offer, asked_at): &(Arc<Offer>, Instant)| {
             offer.growing.outcome().is_none() || asked_at.elapsed() < OFFERED_FOR
         };
-        self.0.send_modify(|offers| offers.retain(|_, offer| is_wanted(offer)));
+        self.0.change(|offers| offers.retain(|_, offer| is_wanted(offer)));
     }
 
     pub fn clear(&self) {
-        self.0.send_replace(BTreeMap::new());
+        self.0.change(BTreeMap::clear);
     }
 }
 
@@ -105,9 +102,8 @@ impl Proxy {
         let offers = &self.transfers.offers;
         let Some(content) = subject.content else {
             let tag = subject.original.as_ref().ok_or_else(not_held)?.tag();
-            let mut watched = offers.0.subscribe();
-            let announced = watched.wait_for(|offers| offers.contains_key(&tag));
-            drop(tokio::time::timeout(READING_PATIENCE, announced).await);
+            let announced = offers.0.wait_for(|offers| offers.contains_key(&tag).then_some(()));
+            let _ = tokio::time::timeout(READING_PATIENCE, announced).await;
             return offers.get(tag).ok_or_else(not_held);
         };
         if let Some(offer) = offers.get(content.digest).filter(|offer| !offer.has_failed()) {
