@@ -34,6 +34,8 @@ pub struct Member {
     pub id: ReplicaId,
     pub site: SiteId,
     pub placement: Placement,
+    /// It is across a network, so a request that we have given up on may still take effect.
+    pub is_remote: bool,
     /// The author of its edits.
     pub name: String,
     /// The user accepts writes to it even if a racing save could be lost there.

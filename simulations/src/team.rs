@@ -93,6 +93,7 @@ impl Team {
             id: ReplicaId([index as u8; 16]),
             site: SiteId([index as u8; 16]),
             placement: Placement::At(serving(index).to_string()),
+            is_remote: false,
             name: char::from(b'a' + index as u8).into(),
             allow_unsafe: false,
         };

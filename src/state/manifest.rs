@@ -40,7 +40,8 @@ impl KnownReplica {
     }
 
     pub fn member(&self, site: SiteId, placement: Placement) -> Member {
-        Member { id: self.id(), site, placement, name: self.name.clone(), allow_unsafe: self.allow_unsafe }
+        let is_remote = !matches!(self.location, Location::Folder(_) | Location::FolderAt { .. });
+        Member { id: self.id(), site, placement, is_remote, name: self.name.clone(), allow_unsafe: self.allow_unsafe }
     }
 
     /// Whether the user means this replica by a name, a folder or an address.

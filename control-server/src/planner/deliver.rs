@@ -1,13 +1,15 @@
 //! The next step that brings one entry of a replica closer to the head, and what to record once it is done.
 
+use std::iter::{once, successors};
 use std::ops::ControlFlow::{self, Break, Continue};
 
-use merge_engine::tree::{ASIDE_PREFIX, Agreed, Entry, FileRef, Head, HeadEntry, Place, Seen, View};
+use merge_engine::tree::{ASIDE_PREFIX, Agreed, Conflict, Entry, FileRef, Head, HeadEntry, Place, Seen, View};
 use protocol::{Action, Capabilities, EntryId, Expect, Held, IgnoreRules, Item, Name, RelPath, Timestamp};
 use serde::{Deserialize, Serialize};
 
 /// How many replaced versions of a file are remembered for telling stale saves.
 const REPLACED_MAX: usize = 8;
+const STAND_INS_MAX: usize = 8;
 
 pub(crate) enum Next {
     /// Nothing is to be done.
@@ -139,7 +141,10 @@ impl Delivery<'_> {
             return Break(wait(seen.lineage(folder).map(|(above, _)| above).find(unsettled).unwrap_or(folder)));
         }
         let rules = seen.rules();
-        for name in [rules.stand_in(&wanted.place.name), rules.stand_in_for_clash(&wanted.place.name)] {
+        // Someone may have given a file of their own the very name of a stand-in.
+        let for_clashes =
+            successors(Some(rules.stand_in_for_clash(&wanted.place.name)), |name| Some(rules.stand_in_for_clash(name)));
+        for name in once(rules.stand_in(&wanted.place.name)).chain(for_clashes.take(STAND_INS_MAX)) {
             let place = Place { folder, name };
             let Some(other) = seen.clashing(&place).find(|other| *other != id) else { return Continue(place) };
             if self.view.is_changed(other) {
@@ -201,6 +206,17 @@ impl Delivery<'_> {
         self.relocate(id, self.view.seen().path_of(&target.place), target)
     }
 
+    /// The conflict copy that is to hold these bytes here. It goes first, so that they never rest on a proxy alone.
+    fn awaited_copy(&self, file: FileRef, held: &Held) -> Option<EntryId> {
+        let mut conflicts = self.head.names_of(file.node).flat_map(|name| self.head.conflicts_of(name));
+        conflicts.find_map(|(_, conflict)| {
+            let Conflict::Copy { copy, .. } = conflict else { return None };
+            let holds_it = self.head.version(self.head.file(*copy)?.version).content == held.content;
+            let is_due = !self.view.base().has(*copy) && !self.rules.ignores(&self.head.tree().path(*copy), false);
+            (holds_it && is_due && held.content != self.head.version(file.version).content).then_some(*copy)
+        })
+    }
+
     /// Gives the file at the target's place this version.
     fn fill(&self, id: EntryId, file: FileRef, target: Target) -> Next {
         let (path, version) = (self.view.seen().path_of(&target.place), self.head.version(file.version));
@@ -211,6 +227,10 @@ impl Delivery<'_> {
         // Replacing this name would part it from a link that the replica has made or changed and we have yet to read.
         if let Some(unread) = key.and_then(|key| self.view.with_key(key).find(|other| self.view.is_changed(*other))) {
             return wait(unread);
+        }
+
+        if let Some(copy) = held.as_ref().and_then(|held| self.awaited_copy(file, held)) {
+            return wait(copy);
         }
 
         let other_names = || self.head.names_of(file.node).filter(move |other| *other != id);

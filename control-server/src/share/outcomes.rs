@@ -12,6 +12,8 @@ use crate::settings::Mode;
 
 /// How long displaced files are kept at hand after a write, in case a program still writes to one.
 const TIDY_DELAY: Duration = Duration::from_secs(2);
+/// A change that a cloud makes later than this after we gave up on it passes for the user's own.
+const LATE_LANDING: Duration = Duration::from_secs(2);
 const FULL_REST: Duration = Duration::from_secs(30);
 
 /// A result for each of `count` items, even if the whole order failed or the report is not of the kind ordered.
@@ -59,7 +61,7 @@ impl Share {
             Job::Settle(intents) => {
                 let fates = payload!(outcome, Outcome::Settled(fates) => fates);
                 let fates = expected(fates.map(|fates| fates.filter(|fates| fates.len() == intents.len())));
-                self.settled(index, intents, fates, now);
+                self.settled(index, intents, fates, started, now);
             }
             Job::TakeIn(_, files) => {
                 let results = each(payload!(outcome, Outcome::TakenIn(results) => results), files.len());
@@ -264,7 +266,28 @@ impl Share {
         self.succeed(index, intent.entry);
     }
 
-    fn settled(&mut self, index: usize, intents: Vec<IntentId>, fates: Result<Vec<Fate>, Fault>, now: Timestamp) {
+    /// If so, the replica is asked again in a moment.
+    fn may_yet_land(&mut self, index: usize, id: IntentId, looked_at: Timestamp, now: Timestamp) -> bool {
+        let replica = &mut self.replicas[index];
+        let is_remote = replica.member.as_ref().is_some_and(|member| member.is_remote);
+        if !is_remote || self.settings.mode == Mode::Rehearse || !replica.intents.contains_key(&id) {
+            return false;
+        }
+        let certain_at = *replica.second_looks.entry(id).or_insert(now + LATE_LANDING);
+        if looked_at < certain_at {
+            replica.settle_at = Some(replica.settle_at.map_or(certain_at, |at| at.min(certain_at)));
+        }
+        looked_at < certain_at
+    }
+
+    fn settled(
+        &mut self,
+        index: usize,
+        intents: Vec<IntentId>,
+        fates: Result<Vec<Fate>, Fault>,
+        started: Timestamp,
+        now: Timestamp,
+    ) {
         self.replicas[index].settling = false;
         let fates = match fates {
             Ok(fates) => fates,
@@ -285,6 +308,7 @@ impl Share {
                     replica.lister.hint(replica.intents.get(&id).map(|intent| intent.step.action.path().clone()), now);
                     self.step_done(index, id, Some(item), now);
                 }
+                Fate::NotDone if self.may_yet_land(index, id, started, now) => {}
                 Fate::NotDone => {
                     let fault = self.replicas[index].doubts.get(&id).cloned().flatten();
                     // The replica answers again, so what remains of an outage is this one file's failure.

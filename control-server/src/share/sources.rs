@@ -1,8 +1,10 @@
 //! Where a proxy should look for content, and what to do when it is nowhere.
 
+use std::collections::BTreeSet;
+
 use merge_engine::tree::{Ask, FileRef};
 use protocol::message::{Question, Source, Wanted};
-use protocol::{Content, EntryId, IntentId, ProxyId, Timestamp};
+use protocol::{Content, EntryId, IntentId, Item, ProxyId, Timestamp, VersionId};
 use topology::Route;
 
 use super::{Replica, Share};
@@ -55,7 +57,7 @@ impl Share {
     }
 
     /// A version that only passed through the cache is gone for good if its author replaces or deletes it before it is
-    /// delivered. The head then goes back to what a replica does hold, or drops the file if none holds any.
+    /// delivered, and so is a merge whose proxy was lost too soon. The head then goes back to what the replicas hold.
     pub(super) fn note_not_held(&mut self, id: EntryId, content: Content, intent: IntentId, now: Timestamp) {
         let is_it = |file: FileRef| self.head.version(file.version).content == content;
         let Some(file) = self.head.file(id).filter(|file| is_it(*file)) else { return };
@@ -73,11 +75,38 @@ impl Share {
             return;
         }
         self.unheld.remove(&(id, content.digest));
-        match self.replicas.iter().filter_map(|replica| replica.view.base_file(id)).map(|held| held.version).min() {
-            Some(version) => self.head.set_version(FileRef { version, ..file }),
-            None => self.head.set(id, None),
-        }
+        self.go_back(id, file);
         self.publish("cloudweave", None, now);
+    }
+
+    /// The head takes the latest version that a replica holds. Any other that is not part of that one becomes an edit
+    /// again, for what was lost may have been their merge.
+    fn go_back(&mut self, id: EntryId, file: FileRef) {
+        let names: Vec<EntryId> = self.head.names_of(file.node).collect();
+        let bases =
+            self.replicas.iter().flat_map(|replica| names.iter().filter_map(|name| replica.view.base_file(*name)));
+        let held: BTreeSet<VersionId> = bases.map(|base| base.version).collect();
+        let leads_to = |older: VersionId, newer: VersionId| self.head.ancestry(newer).any(|(id, _)| id == older);
+        let is_latest = |version: &VersionId| held.iter().all(|other| other == version || !leads_to(*version, *other));
+        let Some(version) = held.iter().copied().find(is_latest) else { return self.head.set(id, None) };
+        for replica in &mut self.replicas {
+            for &name in &names {
+                let own = replica.view.base_file(name).filter(|own| !leads_to(own.version, version));
+                let Some((own, ancestor)) =
+                    own.and_then(|own| Some((own, self.head.common_ancestor(own.version, version)?)))
+                else {
+                    continue;
+                };
+                replica.view.update_base(name, |base| {
+                    (base.value.file, base.value.replaced) = (Some(FileRef { version: ancestor, ..own }), Vec::new());
+                    // No listing shows a blank revision, so the file counts as changed.
+                    if let Item::File(item) = &mut base.value.item {
+                        item.revision = Default::default();
+                    }
+                });
+            }
+        }
+        self.head.set_version(FileRef { version, ..file });
     }
 
     pub(super) fn question(&self, index: usize, id: EntryId, ask: &Ask) -> Question {

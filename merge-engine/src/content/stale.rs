@@ -25,8 +25,15 @@ pub fn is_stale_save(earlier: &[u8], delivered: &[u8], save: &[u8]) -> bool {
     if earlier == delivered || earlier == save || marks::has_marks_beyond(delivered, save) {
         return false;
     }
-    !keeps_a_delivered_line(earlier, delivered, save)
+    keeps_a_word(earlier, save)
+        && !keeps_a_delivered_line(earlier, delivered, save)
         && !text::merge(earlier, &[delivered, save], Style::Code, &Budget::new()).overlapped
+}
+
+/// A text that was written afresh was made from neither version.
+fn keeps_a_word(earlier: &str, save: &str) -> bool {
+    let old: HashSet<&str> = words(earlier).collect();
+    old.is_empty() || words(save).any(|word| old.contains(word))
 }
 
 /// A delivered line that was moved is missing from its place, but has plainly been seen.

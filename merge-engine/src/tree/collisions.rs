@@ -58,7 +58,9 @@ impl Absorption<'_, '_> {
         // A replica that joins with an old copy of the share is behind, and has no news.
         let reach = if self.context.joining { usize::MAX } else { 1 };
         let equal = self.head.ancestry(old.version).take(reach).find(|(_, version)| version.content == own.content);
-        let Some((equal, _)) = equal else {
+        // A replica that holds both has them as two files, and an edit of one must not take the other's bytes away.
+        let Some((equal, _)) = equal.filter(|_| !(self.view.seen().has(rival) && self.view.seen().has(newcomer)))
+        else {
             return match new.version < old.version {
                 true => self.make_way(rival, old, newcomer, "another file has the same name"),
                 false => self.make_way(newcomer, new, rival, "another file has the same name"),

@@ -99,13 +99,14 @@ impl Absorption<'_, '_> {
     fn fork(&mut self, top: EntryId, disputed: EntryId) {
         let doubled = |id: &EntryId| self.head.tree().is_within(*id, disputed) && self.view.base().has(*id);
         let doubled: Vec<EntryId> = self.view.seen().subtree(top).into_iter().filter(doubled).collect();
-        for original in doubled {
-            let twin = EntryId(self.context.ids.draw());
-            let file = self.head.file(original);
-            let (in_head, agreed) = (self.head.tree().get(original), self.view.base().get(original));
-            // A rename within the folder that only the other side made is carried over to the twin.
-            let renamed = in_head.zip(agreed).filter(|(at, base)| at.place.name != base.head_place().name);
-            let other_name = renamed.filter(|_| !self.view.is_moved(original)).map(|(at, _)| at.place.name.clone());
+        // A rename within the folder that only the other side made is carried over to the twin.
+        let other_name = |id: &EntryId| {
+            let (now, was) = (&self.head.tree().get(*id)?.place, self.view.base().get(*id)?.head_place());
+            (now.folder == was.folder && now.name != was.name && !self.view.is_moved(*id)).then(|| now.name.clone())
+        };
+        let other_names: Vec<_> = doubled.iter().map(other_name).collect();
+        for (original, other_name) in doubled.into_iter().zip(other_names) {
+            let (twin, file) = (EntryId(self.context.ids.draw()), self.head.file(original));
             self.view.rekey(original, twin);
             self.arrive(twin, file);
             if let Some((name, place)) = other_name.zip(self.wanted_place(twin)) {

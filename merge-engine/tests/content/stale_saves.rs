@@ -18,6 +18,7 @@ fn a_save_is_stale_only_if_it_undoes_everything_and_adds_its_own() {
         ("rewritten", EARLIER, DELIVERED, "uno two three\n\nfour five\n", false),
         ("a delivered line reworded", "x\n", "x\nwe meet on Monday\n", "x\nwe meet on Friday\n", false),
         ("a delivered line moved", "x\ny\n", "x\ny\nnew line\n", "new line\nx\ny\n", false),
+        ("written afresh", "tea\n", "tea\nmilk\n", "eggs\n", false),
         ("marks removed", EARLIER, MARKED, "one two 3\n\nfour five\n", false),
         ("nothing delivered", EARLIER, EARLIER, DELIVERED, false),
         ("binary", "\0a b c", "\0A b c", "\0a b C", false),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+use parking_lot::{RwLock, RwLockReadGuard};
 use redb::{BackendError, Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::disk::DiskFile;
@@ -22,7 +23,10 @@ pub(super) struct Location {
     pub len: u32,
 }
 
-pub(super) struct Index(Database);
+pub(super) struct Index {
+    file: Arc<dyn DiskFile>,
+    database: RwLock<Option<Database>>,
+}
 
 #[derive(Debug)]
 struct Backend(Arc<dyn DiskFile>);
@@ -59,21 +63,41 @@ fn failed(error: impl Into<redb::Error>) -> io::Error {
 impl Index {
     /// Also gives the indexed length of each pack.
     pub fn open(file: Arc<dyn DiskFile>) -> io::Result<(Self, BTreeMap<u32, u64>)> {
-        let database =
-            Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(Backend(file)).map_err(failed)?;
-        let index = Self(database);
-        let packs = match index.0.begin_read().map_err(failed)?.open_table(PACKS) {
-            Ok(packs) => packs,
-            Err(redb::TableError::TableDoesNotExist(_)) => return Ok((index, BTreeMap::new())),
-            Err(error) => return Err(failed(error)),
-        };
-        let rows = packs.iter().map_err(failed)?.map(|row| row.map(|(id, len)| (id.value(), len.value())));
-        let lengths = rows.collect::<Result<_, _>>().map_err(failed)?;
+        let index = Self { file, database: RwLock::default() };
+        let lengths = index.with(|database| {
+            let packs = match database.begin_read().map_err(failed)?.open_table(PACKS) {
+                Err(redb::TableError::TableDoesNotExist(_)) => return Ok(BTreeMap::new()),
+                opened => opened.map_err(failed)?,
+            };
+            let rows = packs.iter().map_err(failed)?.map(|row| row.map(|(id, len)| (id.value(), len.value())));
+            rows.collect::<Result<_, _>>().map_err(failed)
+        })?;
         Ok((index, lengths))
     }
 
+    /// After one failure, as of a full disk, the database refuses everything until it has been opened again.
+    fn with<T>(&self, work: impl FnOnce(&Database) -> io::Result<T>) -> io::Result<T> {
+        let database = loop {
+            if let Ok(database) = RwLockReadGuard::try_map(self.database.read(), Option::as_ref) {
+                break database;
+            }
+            if let closed @ None = &mut *self.database.write() {
+                let backend = Backend(self.file.clone());
+                *closed =
+                    Some(Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend).map_err(failed)?);
+            }
+        };
+        let outcome = work(&database);
+        drop(database);
+        outcome.inspect_err(|_| *self.database.write() = None)
+    }
+
     pub fn get(&self, key: Key) -> io::Result<Option<Location>> {
-        let records = match self.0.begin_read().map_err(failed)?.open_table(RECORDS) {
+        self.with(|database| Self::look_up(database, key))
+    }
+
+    fn look_up(database: &Database, key: Key) -> io::Result<Option<Location>> {
+        let records = match database.begin_read().map_err(failed)?.open_table(RECORDS) {
             Err(redb::TableError::TableDoesNotExist(_)) => return Ok(None),
             opened => opened.map_err(failed)?,
         };
@@ -83,7 +107,15 @@ impl Index {
 
     /// Durably writes the records and the packs' lengths. No location, or a length of zero, removes the row.
     pub fn commit(&self, records: &BTreeMap<Key, Option<Location>>, packs: &BTreeMap<u32, u64>) -> io::Result<()> {
-        let transaction = self.0.begin_write().map_err(failed)?;
+        self.with(|database| Self::write(database, records, packs))
+    }
+
+    fn write(
+        database: &Database,
+        records: &BTreeMap<Key, Option<Location>>,
+        packs: &BTreeMap<u32, u64>,
+    ) -> io::Result<()> {
+        let transaction = database.begin_write().map_err(failed)?;
         {
             let mut table = transaction.open_table(RECORDS).map_err(failed)?;
             for (key, location) in records {

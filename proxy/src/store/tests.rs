@@ -1,9 +1,11 @@
+use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use protocol::Content;
 
 use super::content::Writer;
-use super::disk::Disk;
+use super::disk::{Disk, DiskFile};
 use super::memory_disk::MemoryDisk;
 use super::pack::Class;
 use super::packs::Packs;
@@ -46,6 +48,66 @@ fn what_was_committed_outlasts_a_power_cut() {
     let packs = open(&Arc::new(disk.after_power_cut()));
     assert_eq!(contents.map(|content| packs.read_whole(content).unwrap()), texts);
     assert!(!packs.secure(uncommitted, Class::Cache).unwrap());
+}
+
+/// Refuses writes while it is set.
+#[derive(Clone, Debug)]
+struct Filling<T>(T, Arc<AtomicBool>);
+
+impl Disk for Filling<MemoryDisk> {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(Filling(self.0.open(name)?, self.1.clone())))
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        self.0.names()
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.0.remove(name)
+    }
+
+    fn blocks(&self) -> bool {
+        false
+    }
+}
+
+impl DiskFile for Filling<Arc<dyn DiskFile>> {
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, bytes)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if self.1.load(Ordering::Relaxed) {
+            Err(io::ErrorKind::StorageFull.into())
+        } else {
+            self.0.write_at(offset, bytes)
+        }
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.0.resize(size)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+#[test]
+fn the_store_works_again_once_a_full_disk_has_room() {
+    let is_full = Arc::new(AtomicBool::new(false));
+    let packs = Arc::new(Packs::open(Arc::new(Filling(MemoryDisk::default(), is_full.clone()))).unwrap());
+    let content = put(&packs, &random(1, 100), Class::History);
+    is_full.store(true, Ordering::Relaxed);
+    assert!(packs.commit().is_err());
+    is_full.store(false, Ordering::Relaxed);
+    packs.commit().unwrap();
+    assert_eq!(packs.read_whole(content).unwrap(), random(1, 100));
 }
 
 #[test]

@@ -19,9 +19,11 @@ use proxy::Replicas;
 use super::disks::Spell;
 use super::story::letter;
 use super::weather::{Mishap, Plant, Weather};
+use crate::Kind;
 
 pub(super) struct Cloud {
     pub replica: MemoryReplica,
+    is_remote: bool,
     pub full: Spell,
     pub outage: Spell,
     /// Two listings that both leave a file out cannot be told from a delete.
@@ -30,9 +32,9 @@ pub(super) struct Cloud {
 }
 
 impl Cloud {
-    pub fn new(replica: MemoryReplica) -> Arc<Self> {
+    pub fn new(kind: Kind) -> Arc<Self> {
         let (full, outage, has_omitted, listings) = Default::default();
-        Arc::new(Self { replica, full, outage, has_omitted, listings })
+        Arc::new(Self { replica: kind.replica(), is_remote: kind != Kind::Disk, full, outage, has_omitted, listings })
     }
 }
 
@@ -137,7 +139,7 @@ impl Connection {
     async fn change(&self, mut change: Change) -> Result<Option<Item>, Fault> {
         change.body = Body::Whole(Bytes::from(change.body.stream().try_collect::<Vec<_>>().await?.concat()));
         self.arrive().await?;
-        if self.weather.strikes(Mishap::LateWrites, 25) {
+        if self.cloud.is_remote && self.weather.strikes(Mishap::LateWrites, 25) {
             let late = self.clone();
             tokio::spawn(async move {
                 tokio::time::sleep(Duration::from_millis(late.weather.draw(|rng| rng.u64(..1000)))).await;

@@ -108,6 +108,10 @@ impl Machine {
         self.process.lock().clone().filter(|process| *process.has_session.lock())
     }
 
+    pub fn wipe(&self) {
+        *self.disk.lock() = Arc::default();
+    }
+
     pub fn cut_power(&self, weather: &Weather) {
         if let Some(process) = self.process.lock().take() {
             let (mut disk, surviving_percent) = (self.disk.lock(), [0, 50, 100][weather.draw(|rng| rng.usize(..3))]);
@@ -146,12 +150,13 @@ impl World {
                 Kind::Disk => Placement::At((index % story.proxies).to_string()),
                 _ => Placement::Anywhere { guests_write: *kind == Kind::Bucket },
             },
+            is_remote: *kind != Kind::Disk && story.plant != Some(Plant::NoWaitForLateWrites),
             name: letter(index).into(),
             allow_unsafe: false,
         };
         let start = Mutex::new(Timestamp::from_parts(1_772_600_000, 0));
         let world = Arc::new(Self {
-            clouds: story.kinds.iter().map(|kind| Cloud::new(kind.replica())).collect(),
+            clouds: story.kinds.iter().map(|kind| Cloud::new(*kind)).collect(),
             machines: (0..story.proxies).map(|_| Machine::default()).collect(),
             clock: Arc::new(ServerClock { weather: weather.clone(), start }),
             database: Database { rows: MemoryStore::default(), full: Spell::default(), weather: weather.clone() },

@@ -67,9 +67,12 @@ impl Run<'_> {
                 let mut start = world.clock.start.lock();
                 *start = *start - clock_set_back;
             }
-            Happening::CrashProxy(proxy) => {
+            Happening::CrashProxy(proxy) | Happening::LoseProxy(proxy) => {
                 world.machines[proxy].down.cast(lasting);
                 world.machines[proxy].cut_power(&world.weather);
+                if step.happening == Happening::LoseProxy(proxy) {
+                    world.machines[proxy].wipe();
+                }
             }
             Happening::CutOffProxy(proxy) => world.machines[proxy].cut_off.cast(lasting),
             Happening::CutLink(one, other) => world.link_cut(one, other).cast(lasting),

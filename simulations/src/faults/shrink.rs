@@ -36,9 +36,10 @@ fn without_replica(story: &mut Story, left: usize) {
 fn with_one_proxy(story: &mut Story) {
     story.proxies = 1;
     story.steps.retain_mut(|step| match &mut step.happening {
-        Happening::CrashProxy(proxy) | Happening::CutOffProxy(proxy) | Happening::FillDisk(proxy) => {
-            (*proxy = 0, true).1
-        }
+        Happening::CrashProxy(proxy)
+        | Happening::LoseProxy(proxy)
+        | Happening::CutOffProxy(proxy)
+        | Happening::FillDisk(proxy) => (*proxy = 0, true).1,
         Happening::CutLink(..) | Happening::Drain(_) => false,
         _ => true,
     });

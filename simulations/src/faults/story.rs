@@ -25,6 +25,8 @@ pub(super) enum Happening {
         clock_set_back: Duration,
     },
     CrashProxy(usize),
+    /// The machine is replaced by one with nothing on its disk.
+    LoseProxy(usize),
     CutOffProxy(usize),
     CutLink(usize, usize),
     FillDisk(usize),
@@ -70,7 +72,7 @@ impl Story {
         let mut rng = Rng::with_seed(seed);
         let kinds: Vec<Kind> = (0..rng.usize(2..=6)).map(|_| KINDS[rng.usize(..KINDS.len())]).collect();
         let (replicas, proxies, mut steps) = (kinds.len(), rng.usize(1..=3), Vec::new());
-        let fault = |rng: &mut Rng| match rng.u8(..14) {
+        let fault = |rng: &mut Rng| match rng.u8(..15) {
             0 => Happening::CrashServer { clock_set_back: span(rng, 28) },
             1 | 2 => Happening::CrashServer { clock_set_back: Duration::ZERO },
             3..6 => Happening::CrashProxy(rng.usize(..proxies)),
@@ -81,6 +83,7 @@ impl Story {
             10 => Happening::FillCloud(rng.usize(..replicas)),
             11 => Happening::CloudOutage(rng.usize(..replicas)),
             12 => Happening::Drain(rng.usize(..proxies)),
+            13 => Happening::LoseProxy(rng.usize(..proxies)),
             _ => Happening::JumpClock(span(rng, 34)),
         };
         for round in 0..rng.usize(2..=3) {
@@ -159,6 +162,7 @@ impl fmt::Display for Step {
                 format!("the server crashes, loses {clock_set_back:?} on its clock, and is down")
             }
             Happening::CrashProxy(proxy) => format!("proxy {proxy} loses power, and is down"),
+            Happening::LoseProxy(proxy) => format!("proxy {proxy} loses all that is on its disk, and is down"),
             Happening::CutOffProxy(proxy) => format!("proxy {proxy} is cut off from the server"),
             Happening::CutLink(one, other) => format!("the link between proxies {one} and {other} is cut"),
             Happening::FillDisk(proxy) => format!("the disk of proxy {proxy} is full"),

@@ -44,6 +44,7 @@ pub enum Plant {
     DeleteWithoutCondition,
     MergeDropsASide,
     IntentsNotStored,
+    NoWaitForLateWrites,
     DeleteNotMade,
     FailedListingTakenForEmpty,
     ChangesNeverNoticed,

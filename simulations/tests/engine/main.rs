@@ -1,5 +1,6 @@
 //! The control server, the merges and the proxies together, over replicas in memory.
 
+mod faults;
 mod names;
 mod properties;
 mod retention;

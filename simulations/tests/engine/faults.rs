@@ -1,0 +1,93 @@
+//! The whole system under faults, and the proof that its checker can fail.
+
+use std::collections::BTreeMap;
+
+use simulations::faults::{Breach, Plant, Story, run, shrink};
+
+use crate::{Kind, listing, play, played};
+
+#[test]
+fn no_edit_is_lost_under_any_mix_of_faults() {
+    let mut counts: BTreeMap<String, u64> = BTreeMap::new();
+    for seed in 0..300 {
+        let outcome = run(&Story::from_seed(seed), false);
+        assert_eq!(outcome.breach, None, "run `cloudweave simulate-faults {seed}`");
+        outcome.counts.into_iter().for_each(|(what, times)| *counts.entry(what).or_default() += times);
+    }
+    // Thirteen kinds of step, ten of mishap, merges and conflicts.
+    assert!(counts.len() == 25 && counts.values().all(|times| *times >= 5), "{counts:?}");
+}
+
+#[test]
+fn large_files_are_as_safe() {
+    for seed in 0..4 {
+        assert_eq!(run(&Story::from_seed(seed).with_large_files(), false).breach, None, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let stories = (0..20).map(Story::from_seed).chain([Story::from_seed(1).with_large_files()]);
+    let runs: Vec<_> = stories.map(|story| [run(&story, true), run(&story, true)]).collect();
+    assert!(runs.iter().all(|[one, again]| one.log == again.log && one.fingerprint == again.fingerprint));
+    assert!(runs.windows(2).all(|pair| pair[0][0].fingerprint != pair[1][0].fingerprint));
+}
+
+fn first_caught(plant: Plant, is_it: fn(&Breach) -> bool) -> (Story, Breach) {
+    let stories = (0..1500).map(|seed| Story::from_seed(seed).with_plant(plant));
+    let mut caught = stories.filter_map(|story| Some((run(&story, false).breach.filter(is_it)?, story)));
+    caught.next().map(|(breach, story)| (story, breach)).unwrap_or_else(|| panic!("{plant:?} goes unnoticed"))
+}
+
+#[test]
+fn each_rule_of_the_checker_catches_a_planted_fault() {
+    let is_loss = |breach: &Breach| matches!(breach, Breach::Lost(_));
+    for plant in [Plant::WriteWithoutCondition, Plant::DeleteWithoutCondition, Plant::FailedListingTakenForEmpty] {
+        first_caught(plant, is_loss);
+    }
+    first_caught(Plant::DeleteNotMade, |breach| matches!(breach, Breach::Returned(_)));
+    first_caught(Plant::IntentsNotStored, |breach| matches!(breach, Breach::CopiesBreed(_) | Breach::Returned(_)));
+    first_caught(Plant::NoWaitForLateWrites, |breach| matches!(breach, Breach::CopiesBreed(_)));
+    first_caught(Plant::ChangesNeverNoticed, |breach| matches!(breach, Breach::NoRest(_)));
+    first_caught(Plant::EveryListingLooksEdited, |breach| matches!(breach, Breach::FurtherPassActs));
+}
+
+#[test]
+fn a_failure_shrinks_to_a_short_story() {
+    let (story, breach) = first_caught(Plant::MergeDropsASide, |breach| matches!(breach, Breach::Lost(_)));
+    let outcome = run(&shrink(story, &breach), true);
+    let deeds = outcome.log.iter().filter(|line| line.ends_with(')') && !line.trim_start().contains("     ")).count();
+    assert!(matches!(outcome.breach, Some(Breach::Lost(_))) && (3..=6).contains(&deeds), "{:#?}", outcome.log);
+}
+
+// The rest are faults that the simulator has found.
+
+#[test]
+fn a_file_moved_alike_on_two_sides_outlives_a_new_file_at_its_old_name() {
+    for seed in 0..20 {
+        let mut team = played(&[Kind::Drive, Kind::Bucket], seed, "a put x old; sync; a mv x y");
+        team.absent = vec![1];
+        team.sync();
+        team.absent.clear();
+        play(&mut team, "b mv x y; b put x new; sync");
+        assert!(["=old", "=new"].iter().all(|text| listing(&team, 0).contains(text)), "{}", listing(&team, 0));
+    }
+}
+
+#[test]
+fn a_real_file_with_the_name_of_a_stand_in_blocks_nothing() {
+    let mut team = played(&[Kind::Disk, Kind::Fussy], 0, "a put N 1; sync; a put n 2; sync");
+    let stand_in = team.replicas[1].snapshot().into_keys().find(|name| name.contains("clash")).unwrap();
+    play(&mut team, "a rm n; sync");
+    assert!(team.replicas[0].put(&stand_in, "3"));
+    play(&mut team, "sync; a put n 4; sync");
+    assert_eq!(team.replicas[1].snapshot().len(), 3);
+}
+
+#[test]
+fn a_folder_moved_elsewhere_under_a_new_name_does_not_rename_its_twin() {
+    for seed in 0..10 {
+        let script = "a put y file; a put p/1 one; a put q/2 two; sync; a mv q p/y; b mv p q/m; sync";
+        assert!(!listing(&played(&[Kind::Drive, Kind::Drive], seed, script), 0).contains('!'));
+    }
+}
