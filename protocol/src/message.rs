@@ -259,4 +259,6 @@ pub enum Fate {
     Done(Option<Item>),
     /// It was done, and the file has been edited since.
     DoneAndEdited(Item),
+    /// Its path could not be looked at.
+    Unknown,
 }

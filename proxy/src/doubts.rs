@@ -19,8 +19,7 @@ impl Proxy {
         let landed = &self.replicas.served(id)?.adapter.settle(&intents, open_from).await?;
         let fate = |step: Step| async move {
             match self.fate(id, &step.action, landed.contains(&step.intent)).await {
-                // "Not done" is always safe: what is there is then taken for the user's own doing.
-                Err(fault) if !fault.kind.stops_replica() => Ok(Fate::NotDone),
+                Err(fault) if !fault.kind.stops_replica() => Ok(Fate::Unknown),
                 other => other,
             }
         };

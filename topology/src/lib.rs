@@ -1,7 +1,6 @@
 //! Which proxy should do what, from the speeds that the proxies measure. No I/O: the caller supplies the time.
 //!
-//! The formulas are numbered as in "CoCloud: Enabling Efficient Cross-Cloud File Collaboration Based on Inefficient
-//! Web APIs" (E, Cui, Wang, Li and Zhang, 2018).
+//! The formulas are numbered as in the CoCloud paper; `docs/transfers.md` has the rules in words.
 
 mod adoption;
 mod choice;

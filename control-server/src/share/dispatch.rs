@@ -15,6 +15,10 @@ use crate::settings::Mode;
 
 const BATCH_FILES_MAX: usize = 256;
 const BATCH_BYTES_MAX: u64 = 8 << 20;
+/// Behind a slow link a few files are read apart from the rest, so that the link has work meanwhile.
+const FIRST_READS_MAX: usize = 16;
+/// In bytes a second.
+const SLOW_LINK_RATE: f64 = 8e6;
 
 fn orders_max(lane: Lane) -> usize {
     match lane {
@@ -86,7 +90,10 @@ impl Share {
         }
         let (mut batch, mut took) = (Batch::default(), false);
         let updates_max = if lane == Lane::Large { 1 } else { BATCH_FILES_MAX };
-        while batch.updates < updates_max && batch.bytes < BATCH_BYTES_MAX {
+        let crosses_a_slow_link = replica.route.crossing.is_some_and(|crossing| crossing.link < SLOW_LINK_RATE);
+        let reads_max =
+            if replica.orders_out[lane as usize] == 0 && crosses_a_slow_link { FIRST_READS_MAX } else { updates_max };
+        while batch.updates < updates_max && batch.files.len() < reads_max && batch.bytes < BATCH_BYTES_MAX {
             let Some((id, bytes)) = self.replicas[index].queue.take(lane) else { break };
             took = true;
             if self.start_update(index, id, lane, &mut batch, now) {

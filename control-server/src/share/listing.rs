@@ -39,6 +39,7 @@ pub(crate) struct Lister {
     hints: BTreeSet<RelPath>,
     hints_due: Option<Timestamp>,
     next_full: Option<Timestamp>,
+    last_took: Duration,
     under_way: Option<UnderWay>,
     /// Paths to list when our step at a path has ended.
     deferred: BTreeMap<RelPath, Vec<RelPath>>,
@@ -58,6 +59,7 @@ impl Lister {
             hints: BTreeSet::new(),
             hints_due: None,
             next_full: None,
+            last_took: Duration::ZERO,
             under_way: None,
             deferred: BTreeMap::new(),
             lingering_until: None,
@@ -242,8 +244,10 @@ impl Share {
         let (settings, replica) = (&self.settings, &mut self.replicas[index]);
         if scope.is_everything() {
             let announces = replica.capabilities().is_some_and(|can| can.announces_changes);
-            // A slow listing is repeated less often, so that listing never takes most of the time.
-            let interval = if announces { FULL_LISTING_INTERVAL } else { settings.poll }.max(now.since(started) * 5);
+            // A slow listing is repeated less often, so that listing never takes most of the time. One alone may only
+            // seem slow, because the machine slept or its clock jumped.
+            let took = now.since(started).min(std::mem::replace(&mut replica.lister.last_took, now.since(started)));
+            let interval = if announces { FULL_LISTING_INTERVAL } else { settings.poll }.max(took * 5);
             replica.lister.next_full = settings.watches().then_some(now + interval);
             if replica.lister.lingering_until.is_none_or(|until| until <= now) {
                 replica.lister.lingering_until = Some(now + FULL_LISTING_INTERVAL);

@@ -14,6 +14,8 @@ use crate::settings::Mode;
 const TIDY_DELAY: Duration = Duration::from_secs(2);
 /// A change that a cloud makes later than this after we gave up on it passes for the user's own.
 const LATE_LANDING: Duration = Duration::from_secs(2);
+const UNKNOWN_PATIENCE: Duration = Duration::from_secs(6);
+const UNKNOWN_LOOKS_MIN: u32 = 4;
 const FULL_REST: Duration = Duration::from_secs(30);
 
 /// A result for each of `count` items, even if the whole order failed or the report is not of the kind ordered.
@@ -266,18 +268,24 @@ impl Share {
         self.succeed(index, intent.entry);
     }
 
-    /// If so, the replica is asked again in a moment.
-    fn may_yet_land(&mut self, index: usize, id: IntentId, looked_at: Timestamp, now: Timestamp) -> bool {
+    /// Whether it is too early to conclude that a step was not made. If so, the replica is asked again in a moment.
+    ///
+    /// That conclusion loses nothing even when wrong, for what is there then passes for the user's own doing.
+    fn looks_again(&mut self, index: usize, id: IntentId, fate: &Fate, looked_at: Timestamp, now: Timestamp) -> bool {
         let replica = &mut self.replicas[index];
-        let is_remote = replica.member.as_ref().is_some_and(|member| member.is_remote);
-        if !is_remote || self.settings.mode == Mode::Rehearse || !replica.intents.contains_key(&id) {
-            return false;
+        let patience = match fate {
+            _ if self.settings.mode == Mode::Rehearse || !replica.intents.contains_key(&id) => return false,
+            Fate::NotDone if replica.member.as_ref().is_some_and(|member| member.is_remote) => LATE_LANDING,
+            Fate::Unknown => UNKNOWN_PATIENCE,
+            _ => return false,
+        };
+        let (first, looks) = replica.looks.entry(id).or_insert((now, 0));
+        *looks += 1;
+        let is_early = looked_at < *first + patience || (*fate == Fate::Unknown && *looks < UNKNOWN_LOOKS_MIN);
+        if is_early {
+            replica.settle_at = Some(replica.settle_at.map_or(now + LATE_LANDING, |at| at.min(now + LATE_LANDING)));
         }
-        let certain_at = *replica.second_looks.entry(id).or_insert(now + LATE_LANDING);
-        if looked_at < certain_at {
-            replica.settle_at = Some(replica.settle_at.map_or(certain_at, |at| at.min(certain_at)));
-        }
-        looked_at < certain_at
+        is_early
     }
 
     fn settled(
@@ -308,8 +316,8 @@ impl Share {
                     replica.lister.hint(replica.intents.get(&id).map(|intent| intent.step.action.path().clone()), now);
                     self.step_done(index, id, Some(item), now);
                 }
-                Fate::NotDone if self.may_yet_land(index, id, started, now) => {}
-                Fate::NotDone => {
+                _ if self.looks_again(index, id, &fate, started, now) => {}
+                Fate::NotDone | Fate::Unknown => {
                     let fault = self.replicas[index].doubts.get(&id).cloned().flatten();
                     // The replica answers again, so what remains of an outage is this one file's failure.
                     self.step_failed(index, id, fault.map(|fault| Fault::other(fault.message)), now);

@@ -89,8 +89,8 @@ pub(crate) struct Replica {
     pub locks: BTreeMap<RelPath, EntryId>,
     /// Intents that may or may not have been carried out, and the fault that left each so.
     pub doubts: BTreeMap<IntentId, Option<Fault>>,
-    /// Doubts that were found not to have been carried out, and when that may be believed.
-    pub second_looks: BTreeMap<IntentId, Timestamp>,
+    /// When each doubt was first looked into without result, and how often.
+    pub looks: BTreeMap<IntentId, (Timestamp, u32)>,
     /// When the adapter should next settle doubts and tidy up.
     pub settle_at: Option<Timestamp>,
     pub settling: bool,
@@ -130,7 +130,7 @@ impl Replica {
             busy: BTreeMap::new(),
             locks: BTreeMap::new(),
             doubts: BTreeMap::new(),
-            second_looks: BTreeMap::new(),
+            looks: BTreeMap::new(),
             settle_at: None,
             settling: false,
             asks: BTreeMap::new(),
@@ -196,7 +196,7 @@ impl Replica {
         }
         self.busy.remove(&intent.entry);
         self.doubts.remove(&id);
-        self.second_looks.remove(&id);
+        self.looks.remove(&id);
         self.unsettled.insert(intent.entry);
         Some(intent)
     }

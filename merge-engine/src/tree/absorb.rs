@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::message::Answer;
-use protocol::{Content, EntryId, IdSource, RelPath, Timestamp};
+use protocol::{Content, EntryId, IdSource, Name, RelPath, Timestamp};
 
 use super::{ASIDE_PREFIX, Head, Place, View};
 
@@ -84,6 +84,10 @@ impl Absorption<'_, '_> {
         let name = match self.view.base().get(id) {
             Some(base) if rules.same_spelling(&base.place.name, &seen.place.name) => base.head_place().name,
             Some(base) if seen.place.name.as_str().starts_with(ASIDE_PREFIX) => base.head_place().name,
+            // Something that we had moved aside, and lost track of, gets a name that people can see.
+            None if let Some(tag) = seen.place.name.as_str().strip_prefix(ASIDE_PREFIX) => {
+                Name::new(&format!("rescued {tag}")).ok()?
+            }
             _ => seen.place.name.clone(),
         };
         Some(Place { folder: seen.place.folder, name })

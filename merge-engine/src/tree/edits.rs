@@ -14,8 +14,8 @@ const FOLD_CANDIDATES_MAX: usize = 16;
 enum Joining {
     /// The head has nothing that the edit lacks.
     Replace,
-    /// The head holds the same as the edit.
-    Adopt,
+    /// The head holds the same as the edit, or has held it since the replica's base, in this version.
+    Adopt(VersionId),
     /// This very version has joined the head before, through another name of the file.
     Repeat,
     /// A new version holds both.
@@ -262,11 +262,17 @@ impl Absorption<'_, '_> {
         };
         if own.content == theirs.content {
             let run_bits = [own.attributes, theirs.attributes].map(Attributes::is_executable);
-            return if run_bits[0] == run_bits[1] { Some(Joining::Adopt) } else { holding_both(&theirs) };
+            return if run_bits[0] == run_bits[1] { Some(Joining::Adopt(theirs_id)) } else { holding_both(&theirs) };
         }
         let Some(base) = base else { return Some(Joining::KeepBoth("they have no version in common".into())) };
         if base == own.content {
             return holding_both(&theirs);
+        }
+        // A write of ours that we never heard the end of. Merging it would bring back what has been removed since.
+        let follows_base = |id: VersionId| self.head.ancestry(id).any(|(older, _)| older == parent);
+        let is_it = |(id, version): &(VersionId, &Version)| version.content == own.content && follows_base(*id);
+        if let Some((delivered, _)) = self.head.ancestry(theirs_id).find(is_it).filter(|_| !own.stale) {
+            return Some(Joining::Adopt(delivered));
         }
         if base == theirs.content {
             return holding_both(own);
@@ -291,8 +297,8 @@ impl Absorption<'_, '_> {
     }
 
     fn join(&mut self, id: EntryId, own_node: NodeId, own: Version, theirs: FileRef, joining: Joining) {
-        if matches!(joining, Joining::Adopt) {
-            return self.agree_on_content(id, FileRef { node: own_node, version: theirs.version });
+        if let Joining::Adopt(version) = joining {
+            return self.agree_on_content(id, FileRef { node: own_node, version });
         }
         let stale = own.stale;
         let own = self.head.add_version(own_node, own);
@@ -301,7 +307,7 @@ impl Absorption<'_, '_> {
         let (winner, loser) = (own.min(theirs.version), own.max(theirs.version));
         let version = match joining {
             Joining::Replace => own,
-            Joining::Adopt | Joining::Repeat => theirs.version,
+            Joining::Adopt(_) | Joining::Repeat => theirs.version,
             Joining::KeepBoth(cause) => {
                 self.keep_aside(name, loser, cause);
                 winner

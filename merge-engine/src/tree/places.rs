@@ -107,8 +107,19 @@ impl Absorption<'_, '_> {
         let other_names: Vec<_> = doubled.iter().map(other_name).collect();
         for (original, other_name) in doubled.into_iter().zip(other_names) {
             let (twin, file) = (EntryId(self.context.ids.draw()), self.head.file(original));
+            // What the replica has deleted from it goes along, or it would seem to have been moved by the other side.
+            let is_unmoved = |id: &EntryId| self.head.tree().get(*id).is_some_and(|at| at.place.folder == original);
+            let missing = self.view.base().children(original).filter(|child| self.view.is_missing(*child));
+            let missing: Vec<EntryId> = missing.filter(is_unmoved).collect();
             self.view.rekey(original, twin);
             self.arrive(twin, file);
+            for (child, name) in missing
+                .into_iter()
+                .filter_map(|id| Some((id, self.head.tree().get(id)?.place.name.clone())))
+                .collect::<Vec<_>>()
+            {
+                self.head.set_place(child, super::Place { folder: twin, name });
+            }
             if let Some((name, place)) = other_name.zip(self.wanted_place(twin)) {
                 self.head.set_place(twin, super::Place { name, ..place });
             }

@@ -9,6 +9,9 @@ use crate::user::Deed;
 use crate::{Snapshot, words};
 
 const CONFLICT_NOTE: &str = " (conflict from ";
+/// Whoever uses the true name of a stand-in has a dispute with this party, even when working alone.
+const THE_SHARE: usize = usize::MAX;
+const CLASH_NOTE: &str = " (name clash ";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Breach {
@@ -38,8 +41,7 @@ impl fmt::Display for Breach {
 /// A path as any replica might spell it.
 fn plain(path: &str) -> String {
     let (mut plain, mut rest) = (String::new(), path);
-    while let Some((before, (_, after))) =
-        rest.split_once(" (name clash ").and_then(|(a, b)| Some((a, b.split_once(')')?)))
+    while let Some((before, (_, after))) = rest.split_once(CLASH_NOTE).and_then(|(a, b)| Some((a, b.split_once(')')?)))
     {
         (plain, rest) = (plain + before, after);
     }
@@ -101,6 +103,7 @@ pub(super) struct Checker {
     /// Wherever each word has been seen.
     haunts: BTreeMap<String, BTreeSet<String>>,
     deeds: Vec<(usize, Vec<String>)>,
+    stand_ins: BTreeSet<(usize, String)>,
 }
 
 impl Checker {
@@ -124,6 +127,13 @@ impl Checker {
             self.haunts.entry(word).or_default().extend(paths);
         }
         self.deeds.push((who, deed.paths.clone()));
+        let stand_ins = before.keys().filter(|path| path.contains(CLASH_NOTE) || path.contains('？'));
+        self.stand_ins.extend(stand_ins.map(|path| (who, path.clone())));
+        let is_true_name = |path: &String, (of, stand_in): &(usize, String)| {
+            *of == who && plain(stand_in) == plain(path) && stand_in != path
+        };
+        let met = deed.paths.iter().filter(|path| self.stand_ins.iter().any(|stand_in| is_true_name(path, stand_in)));
+        self.deeds.extend(met.map(|path| (THE_SHARE, vec![path.clone()])));
     }
 
     /// Someone else has edited, moved or copied it, or made something in its way, without having seen it removed.

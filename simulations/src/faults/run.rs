@@ -160,6 +160,17 @@ impl Run<'_> {
         self.checker.judge(world.clouds[strictest].replica.snapshot())
     }
 
+    async fn show_history(&self) {
+        let Some(server) = self.world.server() else { return };
+        for row in server.engine.history(&RelPath::ROOT, usize::MAX).await.unwrap_or_default().into_iter().rev() {
+            let from = row.moved_from.map(|from| format!("{from} -> ")).unwrap_or_default();
+            let version = row.version.unwrap_or_default();
+            self.world.weather.note((), || {
+                format!("    history: {} {} {} {from}{} {version}", row.time, row.author, row.change, row.path)
+            });
+        }
+    }
+
     fn show_trees(&self) {
         let show = |(path, bytes): (&String, &Option<Vec<u8>>)| match bytes {
             Some(bytes) => format!("{path} [{}]", crate::words(bytes).collect::<Vec<_>>().join(" ")),
@@ -185,6 +196,9 @@ async fn play(story: &Story, weather: Arc<Weather>) -> Result<(), Breach> {
         if outcome.is_err() {
             break;
         }
+    }
+    if outcome.is_err() {
+        run.show_history().await;
     }
     run.show_trees();
     run.world.crash_server();

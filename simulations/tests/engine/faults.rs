@@ -1,7 +1,10 @@
 //! The whole system under faults, and the proof that its checker can fail.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use control_server::Mode;
+use protocol::Timestamp;
 use simulations::faults::{Breach, Plant, Story, run, shrink};
 
 use crate::{Kind, listing, play, played};
@@ -72,6 +75,48 @@ fn a_file_moved_alike_on_two_sides_outlives_a_new_file_at_its_old_name() {
         play(&mut team, "b mv x y; b put x new; sync");
         assert!(["=old", "=new"].iter().all(|text| listing(&team, 0).contains(text)), "{}", listing(&team, 0));
     }
+}
+
+#[test]
+fn a_write_of_ours_that_passes_for_an_edit_brings_nothing_back() {
+    let mut team = played(&[Kind::Drive, Kind::Drive], 0, "a put x one; sync");
+    team.absent = vec![1];
+    play(&mut team, "a put x two; sync; a put x three; sync; b put x two");
+    team.absent.clear();
+    play(&mut team, "sync");
+    assert_eq!(listing(&team, 1), "x=three");
+}
+
+#[test]
+fn a_clock_that_jumps_during_a_listing_does_not_put_off_the_next() {
+    for steps in 0..12 {
+        let mut team = played(&[Kind::Bucket, Kind::Bucket], 0, "sync");
+        team.start(Mode::Watch);
+        (0..steps).for_each(|_| assert!(team.step(Timestamp(i64::MAX))));
+        team.now = team.now + Duration::from_hours(8);
+        team.run_for(Duration::from_secs(1));
+        play(&mut team, "a put x 1; b put y 2");
+        team.run_for(Duration::from_secs(30));
+        assert_eq!([listing(&team, 0), listing(&team, 1)], ["x=1; y=2"; 2]);
+    }
+}
+
+#[test]
+fn a_delete_holds_in_a_folder_that_was_moved_two_ways() {
+    for seed in 0..10 {
+        let mut team = played(&[Kind::Drive, Kind::Drive], seed, "a put d/gone 1; a put d/kept 2; sync; a mv d x");
+        team.absent = vec![1];
+        team.sync();
+        team.absent.clear();
+        play(&mut team, "b rm d/gone; b mv d y; sync");
+        assert_eq!(listing(&team, 0), "x/kept=2; y/kept=2");
+    }
+}
+
+#[test]
+fn a_file_left_under_a_passing_name_gets_one_that_people_can_see() {
+    let team = played(&[Kind::Bucket, Kind::Disk], 0, "sync; a put .cloudweave-moving-1a2b text; sync");
+    assert_eq!([listing(&team, 0), listing(&team, 1)], ["rescued 1a2b=text"; 2]);
 }
 
 #[test]

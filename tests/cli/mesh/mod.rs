@@ -4,5 +4,6 @@ mod breaks;
 mod cable;
 mod cluster;
 mod membership;
+mod rogues;
 mod takeovers;
 mod transfers;
