@@ -106,7 +106,7 @@ impl RateWindow {
     fn note_delay(&mut self, now: Instant, round_trip: Duration, app_limited: bool) {
         let known = self.delay.unwrap_or(round_trip);
         if round_trip <= known + known / 16 {
-            (self.delay, self.delay_seen) = (Some(known.min(round_trip)), now);
+            (self.delay, self.delay_seen, self.draining) = (Some(known.min(round_trip)), now, None);
         }
         self.draining = match self.draining {
             Some((until, least)) if now < until => Some((until, least.min(round_trip))),
@@ -127,8 +127,10 @@ impl RateWindow {
         let filled_the_link = round.was_full && round.delivered >= self.window() / 4;
         if filled_the_link || round.best_rate >= rate {
             // A queue far longer than we aim at means that the link has become slower.
-            if self.delay.is_some_and(|delay| round_trip > 3 * (delay + SLACK)) {
+            if self.delay.is_some_and(|delay| round_trip > 3 * (delay + SLACK)) && round.best_rate < rate / 1.5 {
                 self.rates.clear();
+                // Round trips say nothing of the empty link until that queue has gone.
+                (self.draining, self.delay_seen) = (None, self.round_started);
             }
             self.rates.push_front(round.best_rate);
             self.rates.truncate(RATE_ROUNDS);

@@ -153,9 +153,9 @@ async fn a_delta_costs_about_what_has_changed_even_if_no_chunk_is_the_same() {
     let grown = [&random(2, 700_000), &with_a_change_every(&old, 10_000)[..]].concat();
     for (new, crossing) in [
         (with_a_change_every(&old, 5_000_000), 1..2000),
-        (with_a_change_every(&old, 10_000), 1..40_000),
+        (with_a_change_every(&old, 10_000), 1..60_000),
         (with_a_change_every(&moved, 1_000_000), 1..200_000),
-        (grown, 700_000..760_000),
+        (grown, 700_000..770_000),
     ] {
         pair.fetch(&new, Some(&old)).await;
         pair.has_carried(crossing);

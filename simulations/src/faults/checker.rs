@@ -9,7 +9,8 @@ use crate::user::Deed;
 use crate::{Snapshot, words};
 
 const CONFLICT_NOTE: &str = " (conflict from ";
-/// Whoever uses the true name of a stand-in has a dispute with this party, even when working alone.
+/// Even someone who works alone has this second party, on using the true name of a stand-in, or on saving into one of
+/// two equal files, which may be two names of one.
 const THE_SHARE: usize = usize::MAX;
 const CLASH_NOTE: &str = " (name clash ";
 
@@ -133,7 +134,13 @@ impl Checker {
             *of == who && plain(stand_in) == plain(path) && stand_in != path
         };
         let met = deed.paths.iter().filter(|path| self.stand_ins.iter().any(|stand_in| is_true_name(path, stand_in)));
-        self.deeds.extend(met.map(|path| (THE_SHARE, vec![path.clone()])));
+        let is_saved = |path: &&String| after.get(*path).is_some_and(|new| before.values().all(|old| old != new));
+        let has_twin = |path: &&String| {
+            let bytes = before.get(*path).filter(|bytes| bytes.is_some());
+            after.iter().any(|(other, same)| other != *path && Some(same) == bytes)
+        };
+        let twinned = deed.paths.iter().filter(is_saved).filter(has_twin);
+        self.deeds.extend(met.chain(twinned).map(|path| (THE_SHARE, vec![path.clone()])));
     }
 
     /// Someone else has edited, moved or copied it, or made something in its way, without having seen it removed.
