@@ -22,6 +22,7 @@ const SLACK: Duration = Duration::from_millis(4);
 const RATE_ROUNDS: usize = 10;
 /// The queue is drained this often, to see the round trip without it.
 const DELAY_MEMORY: Duration = Duration::from_secs(10);
+const DRAINING_ROUNDS: u8 = 3;
 /// More loss than this in one round trip is taken to be of our own making.
 const LOSS_TOLERATED: f64 = 0.08;
 
@@ -55,8 +56,8 @@ struct RateWindow {
     gain: f64,
     delay: Option<Duration>,
     delay_seen: Instant,
-    /// While draining: until when, and the shortest round trip so far.
-    draining: Option<(Instant, Duration)>,
+    /// The rounds left in which to see the known delay again, before the one that is seen takes its place.
+    draining: Option<u8>,
 }
 
 impl RateWindow {
@@ -108,17 +109,9 @@ impl RateWindow {
         if round_trip <= known + known / 16 {
             (self.delay, self.delay_seen, self.draining) = (Some(known.min(round_trip)), now, None);
         }
-        self.draining = match self.draining {
-            Some((until, least)) if now < until => Some((until, least.min(round_trip))),
-            Some((_, least)) => {
-                (self.delay, self.delay_seen) = (Some(least.min(round_trip)), now);
-                None
-            }
-            None if !app_limited && now - self.delay_seen > DELAY_MEMORY => {
-                Some((now + 2 * round_trip + SLACK, round_trip))
-            }
-            None => None,
-        };
+        if !app_limited && now - self.delay_seen > DELAY_MEMORY {
+            self.draining.get_or_insert(DRAINING_ROUNDS);
+        }
     }
 
     fn end_round(&mut self, round_trip: Duration) {
@@ -127,14 +120,19 @@ impl RateWindow {
         let filled_the_link = round.was_full && round.delivered >= self.window() / 4;
         if filled_the_link || round.best_rate >= rate {
             // A queue far longer than we aim at means that the link has become slower.
-            if self.delay.is_some_and(|delay| round_trip > 3 * (delay + SLACK)) && round.best_rate < rate / 1.5 {
+            if self.delay.is_some_and(|delay| round_trip > 3 * (delay + SLACK)) {
                 self.rates.clear();
-                // Round trips say nothing of the empty link until that queue has gone.
-                (self.draining, self.delay_seen) = (None, self.round_started);
             }
             self.rates.push_front(round.best_rate);
             self.rates.truncate(RATE_ROUNDS);
         }
+        self.draining = match self.draining {
+            Some(1) => {
+                (self.delay, self.delay_seen) = (Some(round_trip), self.round_started);
+                None
+            }
+            other => other.map(|rounds| rounds - 1),
+        };
         let is_lossy = round.lost > WINDOW_MIN / 2 && round.lost as f64 > LOSS_TOLERATED * round.delivered as f64;
         self.starting = match self.starting {
             _ if is_lossy => None,
@@ -165,9 +163,10 @@ impl Controller for RateWindow {
     fn on_mtu_update(&mut self, _: u16) {}
 
     fn window(&self) -> u64 {
-        let gain = if self.draining.is_some() { DRAINING_GAIN } else { self.gain };
+        let latest = self.rates.front().filter(|_| self.draining.is_some());
+        let (gain, rate) = latest.map_or((self.gain, self.rate()), |latest| (DRAINING_GAIN, *latest));
         let seconds = gain * self.delay.unwrap_or_default().as_secs_f64() + SLACK.as_secs_f64();
-        ((self.rate() * seconds) as u64).max(if self.starting.is_some() { INITIAL_WINDOW } else { WINDOW_MIN })
+        ((rate * seconds) as u64).max(if self.starting.is_some() { INITIAL_WINDOW } else { WINDOW_MIN })
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
