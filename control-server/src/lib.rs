@@ -20,6 +20,7 @@ pub use engine::{Clock, CommandError, Engine, Proxies, SystemClock};
 pub use fleet::{CloudStatus, Fleet, FleetEvent, FleetSettings, FleetStatus, LinkStatus, ProxyState, ProxyStatus};
 pub use history::{ConflictInfo, HistoryRow, Keep, RestorePoint, Restored, Sides};
 pub use hub::{Hub, Lender, SERVER_ROWS};
+pub use queue::{Lane, Queue};
 pub use rehearsal::Rehearsal;
 pub use settings::{Member, Mode, Placement, Settings};
 pub use share::{Deletes, Effects, Event, Share};

@@ -10,9 +10,12 @@ use protocol::{EntryId, Fault, Timestamp};
 use serde::{Deserialize, Serialize};
 use topology::Route;
 
+const BATCH_FILES_MAX: usize = 256;
+const BATCH_BYTES_MAX: u64 = 8 << 20;
+
 /// Small updates go in batches, and large ones singly and apart, so that a small edit never waits for a large file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Lane {
+pub enum Lane {
     Small,
     Large,
 }
@@ -21,10 +24,23 @@ impl Lane {
     pub fn for_size(bytes: u64) -> Lane {
         if bytes >= LARGE_BYTES_MIN { Lane::Large } else { Lane::Small }
     }
+
+    /// How many orders one replica may have out.
+    pub fn orders_max(self) -> usize {
+        match self {
+            Lane::Small => 4,
+            Lane::Large => 2,
+        }
+    }
+
+    /// Whether a batch that holds this much takes another update.
+    pub fn has_room(self, updates: usize, bytes: u64) -> bool {
+        updates < if self == Lane::Large { 1 } else { BATCH_FILES_MAX } && bytes < BATCH_BYTES_MAX
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Update {
+pub struct Update {
     pub arrived: Timestamp,
     /// CoCloud's formula 6: the arrival time plus the transfer time. The lowest goes first.
     pub priority: Timestamp,
@@ -46,7 +62,7 @@ enum Stage {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Queue {
+pub struct Queue {
     pub updates: Tracked<EntryId, Update>,
     stages: BTreeMap<EntryId, Stage>,
     ready: BTreeSet<(Lane, Timestamp, EntryId)>,

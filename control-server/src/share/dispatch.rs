@@ -13,19 +13,10 @@ use crate::planner::deliver::{Blocker, Delivery, Next, Target};
 use crate::queue::Lane;
 use crate::settings::Mode;
 
-const BATCH_FILES_MAX: usize = 256;
-const BATCH_BYTES_MAX: u64 = 8 << 20;
 /// Behind a slow link a few files are read apart from the rest, so that the link has work meanwhile.
 const FIRST_READS_MAX: usize = 16;
 /// In bytes a second.
 const SLOW_LINK_RATE: f64 = 8e6;
-
-fn orders_max(lane: Lane) -> usize {
-    match lane {
-        Lane::Small => 4,
-        Lane::Large => 2,
-    }
-}
 
 #[derive(Default)]
 struct Batch {
@@ -85,15 +76,14 @@ impl Share {
     /// Whether it took any update from the queue.
     fn fill_batch(&mut self, index: usize, lane: Lane, now: Timestamp) -> bool {
         let replica = &self.replicas[index];
-        if replica.orders_out[lane as usize] >= orders_max(lane) || (lane == Lane::Large && replica.lodging.leaving) {
+        if replica.orders_out[lane as usize] >= lane.orders_max() || (lane == Lane::Large && replica.lodging.leaving) {
             return false;
         }
         let (mut batch, mut took) = (Batch::default(), false);
-        let updates_max = if lane == Lane::Large { 1 } else { BATCH_FILES_MAX };
         let crosses_a_slow_link = replica.route.crossing.is_some_and(|crossing| crossing.link < SLOW_LINK_RATE);
         let reads_max =
-            if replica.orders_out[lane as usize] == 0 && crosses_a_slow_link { FIRST_READS_MAX } else { updates_max };
-        while batch.updates < updates_max && batch.files.len() < reads_max && batch.bytes < BATCH_BYTES_MAX {
+            if replica.orders_out[lane as usize] == 0 && crosses_a_slow_link { FIRST_READS_MAX } else { usize::MAX };
+        while lane.has_room(batch.updates, batch.bytes) && batch.files.len() < reads_max {
             let Some((id, bytes)) = self.replicas[index].queue.take(lane) else { break };
             took = true;
             if self.start_update(index, id, lane, &mut batch, now) {
