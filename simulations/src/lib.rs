@@ -3,6 +3,7 @@
 pub mod emulators;
 pub mod faults;
 mod kinds;
+pub mod scheduling;
 mod team;
 mod user;
 

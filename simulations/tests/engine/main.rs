@@ -5,6 +5,7 @@ mod names;
 mod properties;
 mod retention;
 mod saves;
+mod scheduling;
 mod trees;
 
 use simulations::{Kind, Team};
