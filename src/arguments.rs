@@ -14,6 +14,8 @@ use crate::commands::login::LoginArgs;
 use crate::commands::merge::MergeArgs;
 use crate::commands::proxy::ProxyArgs;
 use crate::commands::server::ServerArgs;
+use crate::commands::simulate::SimulateArgs;
+use crate::commands::trace::TraceArgs;
 use crate::location::resolve;
 use crate::state::{self, StateFolder};
 use crate::units::{parse_rate, parse_time};
@@ -51,6 +53,10 @@ pub enum Command {
     /// Try the whole system under crashes, cuts and lying clouds, in memory and from seeds
     #[command(after_help = "Exit status: 0 every seed passes; 1 some fail, and are listed; 2 could not run.")]
     SimulateFaults(FaultsArgs),
+    /// Play a trace of updates on a virtual clock, to compare policies and plan a deployment
+    Simulate(SimulateArgs),
+    /// Make a trace for `simulate` from a git repository, a share's history or a seed
+    Trace(TraceArgs),
     /// Serve a stand-in for a cloud, for tests
     Emulate(EmulateArgs),
 }

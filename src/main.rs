@@ -40,6 +40,8 @@ fn main() -> ExitCode {
         Command::Login(arguments) => with_runtime(commands::login::run(arguments)),
         Command::Check(arguments) => with_runtime(commands::check::run(arguments)),
         Command::Emulate(arguments) => with_runtime(commands::emulate::run(arguments)),
+        Command::Simulate(arguments) => commands::simulate::run(&arguments),
+        Command::Trace(arguments) => with_runtime(commands::trace::run(arguments)),
         Command::Share(command) => with_runtime(commands::share::run(command)),
     };
     outcome.unwrap_or_else(|failure| {

@@ -7,4 +7,6 @@ pub mod merge;
 pub mod proxy;
 pub mod server;
 pub mod share;
+pub mod simulate;
 pub mod sync;
+pub mod trace;

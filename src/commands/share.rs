@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use control_server::{Deletes, Keep, Mode, RestorePoint, Status};
+use control_server::{Deletes, HistoryRow, Keep, Mode, RestorePoint, Status};
 use protocol::RelPath;
 
 use crate::arguments::{Common, ShareCommand, ShareOptions};
@@ -151,6 +151,20 @@ async fn put(request: Request, Found { folder, manifest, name }: &Found, common:
         running: false,
         after: (mode == Mode::Once).then_some(after),
     })
+}
+
+/// Each share's name and its whole history. A share that `sync` runs has no name, unless there are several.
+pub async fn histories(options: &ShareOptions) -> Result<Vec<(String, Vec<HistoryRow>)>, Failure> {
+    let (shares, mut histories) = (find_shares(options, None).await?, Vec::new());
+    for found in &shares {
+        let request = Request::History { path: RelPath::ROOT, limit: usize::MAX };
+        let Reply::History(rows) = put(request, found, &options.common).await?.reply else {
+            return Err(requests::unexpected());
+        };
+        let id = (shares.len() > 1).then(|| found.manifest.share().to_string());
+        histories.push((found.name.clone().or(id).unwrap_or_default(), rows));
+    }
+    Ok(histories)
 }
 
 pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {

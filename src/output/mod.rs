@@ -1,6 +1,7 @@
 //! Results go to standard output, and progress and logs to standard error. Names never steer the terminal.
 
 pub mod activity;
+pub mod file;
 pub mod fleet;
 pub mod progress;
 pub mod reports;

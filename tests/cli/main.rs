@@ -7,6 +7,7 @@ mod history;
 mod interruptions;
 mod merging;
 mod mesh;
+mod simulating;
 mod syncing;
 mod watching;
 mod workbench;

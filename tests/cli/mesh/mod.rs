@@ -6,4 +6,5 @@ mod cluster;
 mod membership;
 mod rogues;
 mod takeovers;
+mod traces;
 mod transfers;
