@@ -35,6 +35,9 @@ impl Axis {
         if self.scale == Scale::Logarithmic {
             let low = values.fold(most, f64::min).log10().floor();
             let decades = (most.log10().ceil() - low).max(1.0);
+            if decades == 1.0 {
+                return [1.0, 2.0, 5.0, 10.0].map(|factor| factor * 10_f64.powf(low)).to_vec();
+            }
             let step = (decades / (TICKS_MAX + 2.0)).ceil();
             return (0..=(decades / step).ceil() as u32)
                 .map(|tick| 10_f64.powf(low + step * f64::from(tick)))
@@ -79,8 +82,8 @@ pub fn chart(title: &str, across: &Axis, up: &Axis, lines: &[Points]) -> String 
     }
     svg += &format!(r#"<text x="{}" y="{}">{}</text>"#, (LEFT + RIGHT) / 2.0, HEIGHT - 8.0, across.title);
     svg += &format!(r#"<text transform="translate(14 {}) rotate(-90)">{}</text>"#, (TOP + BOTTOM) / 2.0, up.title);
-    // The first run is drawn last, on top.
-    for (run, line) in lines.iter().enumerate().rev() {
+    // The solid line is drawn first, so that it shows through the dashes of any that coincide with it.
+    for (run, line) in lines.iter().enumerate() {
         let places = Vec::from_iter(line.iter().map(|at| format!("{:.1} {:.1}", x(at.0), y(at.1))));
         match &places[..] {
             [] => {}

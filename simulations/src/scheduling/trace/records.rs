@@ -2,6 +2,9 @@
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 
+/// As many as a spreadsheet has columns. The rest of a row is run into its last cell, so that memory is bounded.
+const CELLS_MAX: usize = 16_384;
+
 pub struct Records<'a> {
     parser: Reader,
     text: &'a [u8],
@@ -32,6 +35,7 @@ impl<'a> Records<'a> {
                 // The next call has no input, which ends the last row.
                 ReadRecordResult::InputEmpty => {}
                 ReadRecordResult::OutputFull => self.bytes.resize(2 * self.bytes.len(), 0),
+                ReadRecordResult::OutputEndsFull if cells >= CELLS_MAX => cells -= 1,
                 ReadRecordResult::OutputEndsFull => self.ends.resize(2 * self.ends.len(), 0),
                 ReadRecordResult::End => return None,
                 ReadRecordResult::Record => {

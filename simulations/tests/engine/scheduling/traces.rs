@@ -43,6 +43,7 @@ fn a_bad_row_is_named_by_its_line() {
         ("1,a,create,x,1.234", "size_bytes is `1.234`"),
         ("1,a,create,x,1e30", "size_bytes is more than"),
         ("1,a,create,x,1,234", "there are 6 cells"),
+        (&format!("1,a,create,x,1{}9", ",".repeat(50_000)), "there are 16384 cells"),
     ] {
         for end in ["\n", "\r\n", "\r"] {
             let text = format!("{HEADER}0,a,create,\"two\nlines\",1\n\n{row}\n").replace('\n', end);
