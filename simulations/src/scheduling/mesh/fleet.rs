@@ -31,7 +31,7 @@ pub fn site_id(cloud: usize) -> SiteId {
 #[derive(Clone, Copy, PartialEq)]
 enum Standing {
     Serving,
-    StandingBy,
+    Off,
     /// Its machine is up at this time.
     Starting(f64),
     Adopted,
@@ -63,13 +63,13 @@ impl Fleet {
             orders_out: vec![0; proxies.len()],
             switches: Vec::new(),
             heard_at: 0.0,
-            standings: vec![Standing::StandingBy; proxies.len()],
+            standings: vec![Standing::Off; proxies.len()],
             adoption: Adoption::new(patience, patience),
             start_seconds: deployment.standby_start,
             clouds: deployment.clouds.len(),
         };
         for (proxy, (_, is_standby)) in proxies.iter().enumerate() {
-            fleet.set(proxy, if *is_standby { Standing::StandingBy } else { Standing::Serving }, 0.0);
+            fleet.set(proxy, if *is_standby { Standing::Off } else { Standing::Serving }, 0.0);
         }
         // A missing link is slower than any other, so that no standby is adopted for a cloud that it cannot reach.
         let timed = Duration::from_secs(1000);
@@ -93,12 +93,12 @@ impl Fleet {
         let duty = match standing {
             Standing::Serving | Standing::Adopted => Duty::Serving,
             Standing::Releasing => Duty::Leaving,
-            Standing::StandingBy | Standing::Starting(_) => Duty::Resting,
+            Standing::Off | Standing::Starting(_) => Duty::Resting,
         };
         self.map.set(proxy_id(proxy), "", Some(SessionId(0)), duty);
         let was = std::mem::replace(&mut self.standings[proxy], standing);
-        if (was == Standing::StandingBy) != (standing == Standing::StandingBy) {
-            self.switches.push((now, proxy, was == Standing::StandingBy));
+        if (was == Standing::Off) != (standing == Standing::Off) {
+            self.switches.push((now, proxy, was == Standing::Off));
         }
     }
 
@@ -125,7 +125,7 @@ impl Fleet {
     }
 
     pub fn uses_standby(&self) -> bool {
-        self.standings.iter().any(|standing| !matches!(standing, Standing::Serving | Standing::StandingBy))
+        self.standings.iter().any(|standing| !matches!(standing, Standing::Serving | Standing::Off))
     }
 
     /// Hears from every proxy, and adopts or releases one.
@@ -149,7 +149,7 @@ impl Fleet {
 
     fn adopt_or_release(&mut self, now: f64) {
         let is_starting = !self.those(|standing| matches!(standing, Standing::Starting(_))).is_empty();
-        let standing_by = self.those(|standing| matches!(standing, Standing::StandingBy | Standing::Releasing));
+        let standing_by = self.those(|standing| matches!(standing, Standing::Off | Standing::Releasing));
         let adopted = self.those(|standing| standing == Standing::Adopted);
         match self.adoption.decide(&self.map, if is_starting { &[] } else { &standing_by }, &adopted, timestamp(now)) {
             Some(Change::Adopt(id)) => {
@@ -162,7 +162,7 @@ impl Fleet {
         for proxy in 0..self.standings.len() {
             match self.standings[proxy] {
                 Standing::Starting(up_at) if up_at <= now => self.set(proxy, Standing::Adopted, now),
-                Standing::Releasing if self.orders_out[proxy] == 0 => self.set(proxy, Standing::StandingBy, now),
+                Standing::Releasing if self.orders_out[proxy] == 0 => self.set(proxy, Standing::Off, now),
                 _ => {}
             }
         }
