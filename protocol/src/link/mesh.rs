@@ -29,8 +29,9 @@ const CONNECT_PATIENCE: Duration = Duration::from_secs(4);
 const REDIAL_FIRST: Duration = Duration::from_millis(200);
 const REDIAL_LONGEST: Duration = Duration::from_secs(10);
 
+/// What one proxy sends another.
 #[derive(Serialize, Deserialize)]
-enum Envelope {
+pub enum Envelope {
     Direct(Request),
     PassOn { to: ProxyId, request: Request },
     PassedOn { from: ProxyId, request: Request },

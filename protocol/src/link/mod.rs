@@ -18,7 +18,7 @@ pub use control::{
 pub use endpoint::{Endpoint, Incoming};
 pub use identity::{Authority, Identity, Key};
 pub use joining::JoinToken;
-pub use mesh::Mesh;
+pub use mesh::{Envelope, Mesh};
 pub use peer::{
     Ask, BLOCK_BYTES_MAX, BLOCK_CHUNKS, BUNDLE_BYTES_MAX, BUNDLE_FILES_MAX, BUNDLED_BYTES_MAX, Delta, LARGE_BYTES_MIN,
     Packed, Part, Peer, Peers, Request, Response, Subject,
