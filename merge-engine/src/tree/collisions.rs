@@ -1,5 +1,7 @@
 //! Two things with one name. Folders join, equal files become one, and otherwise a file makes way.
 
+use std::collections::BTreeSet;
+
 use protocol::{EntryId, VersionId};
 
 use super::absorb::Absorption;
@@ -17,7 +19,7 @@ impl Absorption<'_, '_> {
             let Some(rival) = self.rival(newcomer) else { continue };
             match (self.head.file(newcomer), self.head.file(rival)) {
                 (None, None) => newcomers.extend(self.join_folders(newcomer, rival)),
-                (Some(file), None) => self.make_way(newcomer, file, rival, "a folder has the same name"),
+                (Some(file), None) => self.turn_away(newcomer, file, rival, "a folder has the same name"),
                 (None, Some(file)) => self.make_way(rival, file, newcomer, "a folder has the same name"),
                 (Some(new), Some(old)) => self.settle_files((newcomer, new), (rival, old)),
             }
@@ -63,7 +65,7 @@ impl Absorption<'_, '_> {
         else {
             return match new.version < old.version {
                 true => self.make_way(rival, old, newcomer, "another file has the same name"),
-                false => self.make_way(newcomer, new, rival, "another file has the same name"),
+                false => self.turn_away(newcomer, new, rival, "another file has the same name"),
             };
         };
         let holds_own = self.view.base_file(newcomer) == Some(new);
@@ -82,6 +84,33 @@ impl Absorption<'_, '_> {
             let version = self.view.base_file(rival).filter(|_| !holds_own).map_or(agreed.version, |file| file.version);
             self.view.update_base(rival, |base| base.value.file = Some(FileRef { version, ..agreed }));
         }
+    }
+
+    /// If a conflict copy already has the newcomer's bytes, it is sent there, where the two then become one.
+    fn turn_away(&mut self, newcomer: EntryId, file: FileRef, keeper: EntryId, cause: &str) {
+        match self.copy_holding(keeper, file) {
+            Some(place) => self.head.set_place(newcomer, place),
+            None => self.make_way(newcomer, file, keeper, cause),
+        }
+    }
+
+    /// Looks among the copies that made way for `keeper`, and those that made way for them when they had the name.
+    fn copy_holding(&self, keeper: EntryId, file: FileRef) -> Option<Place> {
+        let content = |file: FileRef| self.head.version(file.version).content;
+        let name = &self.head.tree().get(keeper)?.place;
+        let (mut keepers, mut met) = (vec![keeper], BTreeSet::from([keeper]));
+        while let Some(keeper) = keepers.pop() {
+            for (_, conflict) in self.head.conflicts_of(keeper) {
+                let Conflict::Copy { copy, place, .. } = conflict else { continue };
+                let is_there = self.head.tree().get(*copy).is_some_and(|entry| entry.place == *place);
+                let is_beside = is_there && place.folder == name.folder && place != name;
+                if is_beside && self.head.file(*copy).map(content) == Some(content(file)) {
+                    return Some(place.clone());
+                }
+                keepers.extend(met.insert(*copy).then_some(*copy));
+            }
+        }
+        None
     }
 
     fn make_way(&mut self, id: EntryId, file: FileRef, keeper: EntryId, cause: &str) {

@@ -115,6 +115,18 @@ fn the_winner_of_a_dispute_depends_on_neither_side_nor_order() {
 }
 
 #[test]
+fn equal_files_that_lose_one_name_become_one_copy() {
+    for seed in 0..24 {
+        let [twice, other, third] = [["1", "2", "3"], ["2", "3", "1"], ["3", "1", "2"]][seed as usize % 3];
+        let script =
+            format!("a put f {twice}; b put f {other}; c put f {third}; d put f {twice}; a put n x; b put n/f y");
+        let team = played(&[Disk, Drive, Bucket, Disk], seed, &format!("{script}; d put n x; sync"));
+        assert_eq!(team.replicas[0].snapshot().values().flatten().count(), 5, "seed {seed}: {}", listing(&team, 0));
+        assert!(team.snapshots().windows(2).all(|pair| pair[0] == pair[1]), "seed {seed}");
+    }
+}
+
+#[test]
 fn a_folder_moves_in_one_step_where_it_can_and_no_content_moves_anywhere() {
     let team =
         played(&[Bucket, Drive, Bucket], 0, "a put d/e/1 one; a put d/2 two; a put d/3 two; sync; a mv d n; sync");
