@@ -153,7 +153,7 @@ impl Share {
             capabilities,
             rules: &replica.rules,
             is_busy: &|id| replica.busy.contains_key(&id),
-            lingers: &|id| replica.lingering.contains(&id),
+            lingers: &|id| replica.record.lingering.contains(&id),
             change_within: &change_within,
         })
     }
@@ -166,7 +166,7 @@ impl Share {
             Next::Retire => replica.view.rekey(id, EntryId(self.ids.draw())),
             Next::TakeOver(old, target) => replica.take_over(old, id, target),
             Next::Linger => {
-                replica.lingering.insert(id);
+                replica.record.lingering.insert(id);
                 replica.queue.withdraw(id);
                 replica.queue.release(id);
             }

@@ -251,7 +251,7 @@ impl Share {
             replica.lister.next_full = settings.watches().then_some(now + interval);
             if replica.lister.lingering_until.is_none_or(|until| until <= now) {
                 replica.lister.lingering_until = Some(now + FULL_LISTING_INTERVAL);
-                replica.unsettled.append(&mut replica.lingering);
+                replica.unsettled.append(&mut replica.record.lingering);
             }
             replica.lister.listed = true;
         }

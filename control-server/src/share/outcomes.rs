@@ -260,7 +260,7 @@ impl Share {
         match fault {
             // Listings in between have shown nothing in it, so what it holds is ignored.
             Some(fault) if fault.kind == FaultKind::NotEmpty && failures >= 2 => {
-                replica.lingering.insert(intent.entry);
+                replica.record.lingering.insert(intent.entry);
             }
             Some(fault) => return self.fail_update(index, intent.entry, fault, now),
             None => {}

@@ -38,6 +38,9 @@ pub(crate) struct Record {
     /// The proxy that served it last, and so holds its earlier versions.
     #[serde(default)]
     pub proxy: Option<ProxyId>,
+    /// Folders that are deleted elsewhere, and stay here for the ignored files that they hold.
+    #[serde(default)]
+    pub lingering: BTreeSet<EntryId>,
 }
 
 /// A step that has been ordered, and whose end is not on record.
@@ -96,7 +99,6 @@ pub(crate) struct Replica {
     pub settling: bool,
 
     pub asks: BTreeMap<EntryId, Ask>,
-    pub lingering: BTreeSet<EntryId>,
     /// Entries to look at again.
     pub unsettled: BTreeSet<EntryId>,
     /// Entries whose row has to be stored again.
@@ -134,7 +136,6 @@ impl Replica {
             settle_at: None,
             settling: false,
             asks: BTreeMap::new(),
-            lingering: BTreeSet::new(),
             unsettled: BTreeSet::new(),
             unsaved: BTreeSet::new(),
         }
@@ -242,15 +243,16 @@ impl Replica {
             self.asks.remove(&id);
             self.changes.note(&self.view, id, now);
             if head.tree().has(id) || !self.view.seen().has(id) {
-                self.lingering.remove(&id);
+                self.record.lingering.remove(&id);
             }
             if let Some(seen) =
-                self.view.seen().get(id).filter(|seen| !seen.value.veiled && !self.lingering.contains(&id))
+                self.view.seen().get(id).filter(|seen| !seen.value.veiled && !self.record.lingering.contains(&id))
             {
                 self.stop_lingering(seen.place.folder);
             }
             let busy = self.busy.contains_key(&id);
-            if busy || self.view.is_changed(id) || is_behind(head, &self.view, id) {
+            let lingers = self.record.lingering.contains(&id);
+            if busy || self.view.is_changed(id) || (!lingers && is_behind(head, &self.view, id)) {
                 self.queue.offer(id, now, self.bytes_to_move(head, id), &self.route);
             } else {
                 self.queue.withdraw(id);
@@ -263,7 +265,7 @@ impl Replica {
 
     /// Has a folder that could not be removed, and those above it, tried again.
     pub fn stop_lingering(&mut self, mut folder: EntryId) {
-        while self.lingering.remove(&folder) {
+        while self.record.lingering.remove(&folder) {
             self.unsettled.insert(folder);
             folder = self.view.seen().get(folder).map_or(EntryId::ROOT, |seen| seen.place.folder);
         }
