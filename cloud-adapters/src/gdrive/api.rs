@@ -141,7 +141,7 @@ impl Api {
     }
 
     pub fn patch(id: &str, metadata: &Value) -> Request {
-        file_request(Method::PATCH, V3, Some(id)).query("fields", FIELDS).json(metadata).repeatable()
+        file_request(Method::PATCH, V3, Some(id)).query("fields", FIELDS).json(metadata)
     }
 
     /// Every page of a list. What is gone lists nothing.

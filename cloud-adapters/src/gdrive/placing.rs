@@ -15,6 +15,7 @@ use super::journal::Step;
 use super::upload::{Source, V3_UPLOAD};
 use crate::cloud::kit::{Delta, Done, Job, Node, Reply, Request, Upload, Workshop, halfway};
 
+const MOVE_ATTEMPTS_MAX: u32 = 4;
 const IDS_PER_CALL: usize = 256;
 /// Google does not say how long an unused id lasts.
 const SPARE_ID_LIFE: Duration = Duration::from_mins(10);
@@ -48,17 +49,32 @@ impl Api {
         self.made(id, &self.send(&request).await?).await
     }
 
-    async fn move_item(&self, id: &str, from: &str, into: &str, name: &str) -> Result<File, Fault> {
+    /// Each place is a folder and a name. After an unclear answer the item is looked up, since a move that is simply
+    /// sent again would undo one that someone has made meanwhile.
+    async fn move_item(
+        &self,
+        id: &str,
+        (from, old_name): (&str, &str),
+        (into, name): (&str, &str),
+    ) -> Result<File, Fault> {
         let mut request = Self::patch(id, &json!({"name": name}));
         if from != into {
             request = request.query("addParents", into).query("removeParents", from);
         }
-        let reply = self.send(&request).await?;
-        if reply.was_resent && !reply.is_success() {
-            let now = self.get(id).await.map_err(halfway)?;
-            return now.filter(|file| file.parent() == into && file.name == name).map_or_else(|| parse(&reply), Ok);
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let unclear = match self.send(&request).await.and_then(|reply| parse(&reply)) {
+                Err(fault) if fault.kind.may_have_landed() => fault,
+                Err(fault) if attempts > 1 => return Err(halfway(fault)),
+                outcome => return outcome,
+            };
+            match self.get(id).await.map_err(halfway)? {
+                Some(file) if file.parent() == into && file.name == name => return Ok(file),
+                Some(file) if (file.parent(), &*file.name) == (from, old_name) && attempts < MOVE_ATTEMPTS_MAX => {}
+                _ => return Err(unclear),
+            }
         }
-        parse(&reply)
     }
 }
 
@@ -148,17 +164,17 @@ impl Drive {
     ) -> Result<Node, Fault> {
         Self::require_unchanged(seen, self.api.live_node(&seen.id).await?, workshop)?;
         let entry = self.begin(intent, &Step::Move { seen: seen.clone(), into: into.into() }).await?;
-        let outcome = match self.api.move_item(&seen.id, &seen.parent, into, name).await {
+        let outcome = match self.api.move_item(&seen.id, (&seen.parent, &seen.name), (into, name)).await {
             Ok(moved) if moved.is_trashed() || !has_same_content(seen, &moved.node()) => {
-                self.move_back(seen, into, workshop).await.map_err(halfway).and(Err(Fault::lost_race()))
+                self.move_back(seen, (into, name), workshop).await.map_err(halfway).and(Err(Fault::lost_race()))
             }
             moved => moved.map(|moved| moved.node()),
         };
         self.end(entry, outcome)
     }
 
-    async fn move_back(&self, seen: &Node, from: &str, workshop: &dyn Workshop) -> Result<(), Fault> {
-        workshop.learn(self.api.move_item(&seen.id, from, &seen.parent, &seen.name).await?.delta());
+    async fn move_back(&self, seen: &Node, from: (&str, &str), workshop: &dyn Workshop) -> Result<(), Fault> {
+        workshop.learn(self.api.move_item(&seen.id, from, (&seen.parent, &seen.name)).await?.delta());
         Ok(())
     }
 
@@ -166,7 +182,7 @@ impl Drive {
     pub(super) async fn settle_move(&self, seen: &Node, into: &str, workshop: &dyn Workshop) -> Result<(), Fault> {
         match self.api.get(&seen.id).await? {
             Some(file) if file.is_trashed() && !file.explicitly_trashed && file.parent() == into => {
-                self.move_back(seen, into, workshop).await
+                self.move_back(seen, (into, &file.name), workshop).await
             }
             file => {
                 workshop.learn(file.map_or_else(|| Delta::Gone(seen.id.clone()), |file| file.delta()));
@@ -234,7 +250,7 @@ impl Drive {
                 workshop.learn(Delta::Put(rival));
             }
             let undone = match origin {
-                Some(seen) => self.move_back(seen, &ours.parent, workshop).await,
+                Some(seen) => self.move_back(seen, (&ours.parent, &ours.name), workshop).await,
                 None => self.remove(*intent, ours, workshop).await,
             };
             return Err(match undone {

@@ -144,7 +144,7 @@ impl Drive {
         let has_twin = namesakes.iter().any(|other| other.name == copy.name && other.id != copy.id);
         let Some(name) = Name::new(&copy.name).ok().filter(|_| has_twin) else { return Ok(copy) };
         let name = name.with_note(&blake3::hash(copy.id.as_bytes()).to_hex()[..8], NAME_BYTES_MAX);
-        parse(&self.api.send(&Api::patch(&copy.id, &json!({"name": name.as_str()}))).await?)
+        parse(&self.api.send(&Api::patch(&copy.id, &json!({"name": name.as_str()})).repeatable()).await?)
     }
 
     /// Rescues whatever our write covered, and gives the file as that write left it, if it landed.

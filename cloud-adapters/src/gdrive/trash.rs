@@ -19,7 +19,7 @@ const TRASHED_REMEMBERED_MAX: usize = 50_000;
 
 impl Api {
     pub async fn set_trashed(&self, id: &str, trashed: bool) -> Result<File, Fault> {
-        let request = Self::patch(id, &json!({"trashed": trashed}));
+        let request = Self::patch(id, &json!({"trashed": trashed})).repeatable();
         parse(&self.send(&if trashed { request } else { request.patient() }).await?)
     }
 }
