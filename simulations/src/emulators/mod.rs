@@ -4,6 +4,7 @@
 //! its files in memory, and serves all of its vendor's hosts on one port.
 
 mod baidu;
+mod broken_body;
 mod dropbox;
 mod gdrive;
 mod grants;

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Either, Full, Limited};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use serde_json::json;
@@ -19,6 +19,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio_rustls::TlsAcceptor;
 
+use super::broken_body::BrokenBody;
 use super::wire::{Request, Response, decode_pairs};
 use super::{CLIENT_ID, CLIENT_SECRET, Call, Cloud, Grants, Kind, Outsider, Setting, Switches, tls};
 
@@ -113,7 +114,7 @@ impl Emulator {
         Ok(emulator)
     }
 
-    pub fn setting(&self) -> &Setting {
+    pub fn setting(&self) -> &Arc<Setting> {
         &self.shared.setting
     }
 
@@ -179,7 +180,7 @@ async fn answer(
     request: hyper::Request<Incoming>,
     scheme: &str,
     shared: &Shared,
-) -> io::Result<hyper::Response<Full<Bytes>>> {
+) -> io::Result<hyper::Response<Either<Full<Bytes>, BrokenBody>>> {
     let (head, body) = request.into_parts();
     let body = Limited::new(body, BODY_BYTES_MAX).collect().await.map_err(io::Error::other)?.to_bytes();
     let host = head.headers.get("host").and_then(|host| host.to_str().ok());
@@ -191,11 +192,12 @@ async fn answer(
         headers: head.headers,
         body,
     };
-    let Response { status, headers, body } = match request.path.strip_prefix("/_emulator/") {
-        Some(command) => shared.control(command, &request),
+    let (Response { status, headers, body }, breaks) = match request.path.strip_prefix("/_emulator/") {
+        Some(command) => (shared.control(command, &request), false),
         None => shared.call(request).await.ok_or(io::ErrorKind::ConnectionAborted)?,
     };
-    let mut response = hyper::Response::builder().status(status).body(Full::new(body)).map_err(io::Error::other)?;
+    let body = if breaks { Either::Right(BrokenBody::new(body)) } else { Either::Left(Full::new(body)) };
+    let mut response = hyper::Response::builder().status(status).body(body).map_err(io::Error::other)?;
     *response.headers_mut() = headers;
     Ok(response)
 }
@@ -209,8 +211,8 @@ impl Shared {
         count.is_multiple_of(period)
     }
 
-    /// `None` if the reply is to be lost.
-    async fn call(&self, request: Request) -> Option<Response> {
+    /// The reply, and whether its body is to break off. `None` if it is to be lost.
+    async fn call(&self, request: Request) -> Option<(Response, bool)> {
         let switches = &self.setting.switches;
         if let Some(latency) = switches.number("latency_ms") {
             tokio::time::sleep(Duration::from_millis(latency)).await;
@@ -232,6 +234,10 @@ impl Shared {
             bytes[response.body.len() / 2] ^= 0x20;
             response.body = bytes.into();
         }
+        let changes = matches!(call, Call::Upload | Call::Write);
+        if changes && self.strikes("gateway_timeout_every") {
+            response = Response::text(504, "Gateway Timeout");
+        }
         let mut calls = lock(&self.calls);
         if calls.len() < CALLS_RECORDED_MAX {
             calls.push(CallRecord {
@@ -243,8 +249,8 @@ impl Shared {
                 at,
             });
         }
-        let lost = matches!(call, Call::Upload | Call::Write) && self.strikes("lose_reply_every");
-        (!lost).then_some(response)
+        let lost = changes && self.strikes("lose_reply_every");
+        (!lost).then(|| (response, has_content && self.strikes("break_download_every")))
     }
 
     /// The routes that steer a running emulator.

@@ -21,6 +21,8 @@ const COMMON: &[Switch] = &[
     number("throttle_wait_s", "The wait that a refusal asks for; 0 means 1"),
     number("expire_tokens_every", "Expire all access tokens at every Nth call"),
     number("lose_reply_every", "Carry out every Nth upload or write, then drop the connection"),
+    number("gateway_timeout_every", "Carry out every Nth upload or write, then answer 504"),
+    number("break_download_every", "Send half of every Nth download, fall silent, then drop the connection"),
     number("wrong_body_every", "Change one byte of every Nth download"),
     number("page_size", "Give at most this many entries a page, whatever was asked for"),
     number("quota_bytes", "The account is full at this size"),
