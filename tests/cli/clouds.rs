@@ -14,7 +14,7 @@ pub struct Clouds {
     _runtime: Runtime,
 }
 
-fn root(emulator: &Emulator) -> String {
+pub fn root(emulator: &Emulator) -> String {
     format!("{}/Paper", emulator.kind.app_folder.trim_end_matches('/'))
 }
 
@@ -38,11 +38,11 @@ impl Clouds {
         Self::start(bench, &KINDS.iter().map(|kind| (kind.name, &[][..])).collect::<Vec<_>>())
     }
 
-    fn named(&self, kind: &str) -> &Emulator {
+    pub fn named(&self, kind: &str) -> &Emulator {
         self.emulators.iter().find(|emulator| emulator.kind.name == kind).unwrap()
     }
 
-    fn act(&self, kind: &str, act: impl FnOnce(&dyn Outsider, &str) -> bool) {
+    pub fn act(&self, kind: &str, act: impl FnOnce(&dyn Outsider, &str) -> bool) {
         assert!(act(self.named(kind).outsider(), &root(self.named(kind))));
     }
 

@@ -44,35 +44,6 @@ fn putting_the_files_back_by_hand_lifts_the_pause() {
 }
 
 #[test]
-fn a_missing_root_pauses_only_that_replica_until_it_is_back() {
-    let mut bench = Workbench::synced(&[("doc", "one")]);
-    bench.sync_arguments.push("c".into());
-    bench.sync().exits(0);
-    bench.shell("mv a away; echo two > b/doc");
-    bench.sync().exits(1).says("Nothing was deleted");
-    assert_eq!((bench.text("c/doc"), bench.path("a").exists()), ("two\n".into(), false));
-    bench.shell("mv away a");
-    bench.sync().exits(0);
-    assert_eq!(bench.text("a/doc"), "two\n");
-}
-
-#[test]
-fn a_replica_put_back_from_a_backup_is_refilled_and_undoes_nothing() {
-    let bench = Workbench::synced(&[("plan.txt", "v1")]);
-    bench.shell("cp -a b backup; echo v2 > a/plan.txt; echo extra > a/extra.txt");
-    bench.sync().exits(0);
-    bench.shell("rm -r b; mv backup b");
-    assert_eq!(bench.sync_with(&["--json"]).exits(1).json()["replicas"][1]["state"], "root_replaced");
-    bench.run(&["resume"]).exits(0).says("joins afresh");
-    bench.sync().exits(0);
-    assert_eq!(
-        (bench.names("b"), bench.text("b/plan.txt")),
-        (vec!["extra.txt".into(), "plan.txt".into()], "v2\n".into())
-    );
-    assert_eq!(bench.tree("a"), bench.tree("b"));
-}
-
-#[test]
 fn a_pause_outlasts_the_process() {
     let bench = Workbench::synced(&[("doc", "one")]);
     bench.run(&["pause", "nobody"]).exits(2).says("the names are a, b");

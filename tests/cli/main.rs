@@ -3,6 +3,7 @@
 mod buckets;
 mod clouds;
 mod guards;
+mod hazards;
 mod history;
 mod interruptions;
 mod merging;

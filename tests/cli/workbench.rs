@@ -18,6 +18,8 @@ pub struct Workbench {
     pub environment: Vec<(String, String)>,
     /// The replicas, and any other arguments of `sync`.
     pub sync_arguments: Vec<String>,
+    /// Files' permissions bind the binary even if the tests run as root.
+    pub unprivileged: bool,
 }
 
 #[derive(Debug)]
@@ -60,7 +62,7 @@ impl Workbench {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         ["a", "b", "home"].iter().for_each(|name| fs::create_dir(folder.path().join(name)).unwrap());
-        Self { folder, environment: Vec::new(), sync_arguments: vec!["a".into(), "b".into()] }
+        Self { folder, environment: Vec::new(), sync_arguments: vec!["a".into(), "b".into()], unprivileged: false }
     }
 
     /// With these files in step on both.
@@ -82,8 +84,17 @@ impl Workbench {
         command
     }
 
+    fn binary(&self) -> Command {
+        const BINARY: &str = env!("CARGO_BIN_EXE_cloudweave");
+        let mut command = self.program(if self.unprivileged { "unshare" } else { BINARY });
+        if self.unprivileged {
+            command.args(["--map-user=1", "--map-group=1", BINARY]);
+        }
+        command
+    }
+
     pub fn run(&self, arguments: &[&str]) -> Ran {
-        let output = self.program(env!("CARGO_BIN_EXE_cloudweave")).args(arguments).output().unwrap();
+        let output = self.binary().args(arguments).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         Ran { code: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
     }
@@ -110,7 +121,7 @@ impl Workbench {
 
     /// What it prints goes to `sync.log`.
     pub fn start(&self, arguments: &[&str]) -> Running {
-        let mut command = self.program(env!("CARGO_BIN_EXE_cloudweave"));
+        let mut command = self.binary();
         let log = || fs::File::options().append(true).create(true).open(self.path("sync.log")).unwrap();
         Running(command.args(arguments).stdout(log()).stderr(log()).spawn().unwrap())
     }
