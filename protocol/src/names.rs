@@ -89,8 +89,8 @@ impl NameRules {
                 _ => mapped.push(if refused(at, c) { lookalike(c) } else { c }),
             }
         }
-        let fitted = Name::new(&mapped[..mapped.floor_char_boundary(NAME_BYTES_MAX)]).unwrap_or_else(|_| name.clone());
-        if mapped.len() <= self.name_bytes_max { fitted } else { fitted.with_note(&tag(name), self.name_bytes_max) }
+        let fitting = Name::new(&mapped).ok().filter(|_| mapped.len() <= self.name_bytes_max);
+        fitting.unwrap_or_else(|| Name::noted(&mapped, &tag(name), self.name_bytes_max))
     }
 
     /// The stand-in for a name whose usual one is taken by another file in the same folder.
@@ -117,6 +117,7 @@ fn lookalike(c: char) -> char {
     let code = match u32::from(c) {
         code @ 0..=0x20 => 0x2400 + code,
         code @ 0x21..=0x7E => 0xFEE0 + code,
+        0x7F => 0x2421,
         _ => u32::from('_'),
     };
     char::from_u32(code).unwrap_or('_')
@@ -141,6 +142,13 @@ mod tests {
     }
 
     #[test]
+    fn a_stand_in_that_outgrows_every_limit_keeps_its_own_end() {
+        let rules = NameRules { forbidden: "?".into(), windows_names: true, ..NameRules::ANYTHING };
+        let stand_in = rules.stand_in(&Name::new(&format!("{}.more.txt", "?".repeat(341))).unwrap());
+        assert!(stand_in.as_str().ends_with(").txt"), "{stand_in}");
+    }
+
+    #[test]
     fn a_clouds_own_refusals_get_stand_ins_too() {
         let (reserved, reserved_parts) = (vec!["thumbs.db".into()], vec!["_vti_".into()]);
         let quirks = NameQuirks {
@@ -150,7 +158,8 @@ mod tests {
             reserved_parts,
             basic_plane_only: true,
         };
-        let rules = NameRules { quirks, ..NameRules::ANYTHING };
+        let rules = NameRules { quirks, forbidden: "\x7f".into(), ..NameRules::ANYTHING };
+        assert_eq!(rules.stand_in(&Name::new("_vti\x7f").unwrap()).as_str(), "_vti␡");
         for (name, want) in
             [(".a.b ", "．a.b␠"), ("Thumbs.DB", "Ｔhumbs.DB"), ("a_VTI_b", "a＿VTI_b"), ("a🎈", "a(U+1F388)")]
         {

@@ -44,6 +44,14 @@ fn check_name(text: &str) -> Result<(), PathError> {
     }
 }
 
+fn split_extension(name: &str) -> (&str, &str) {
+    const EXTENSION_BYTES_MAX: usize = 16;
+    match name.rfind('.') {
+        Some(dot) if dot > 0 && name.len() - dot <= EXTENSION_BYTES_MAX => name.split_at(dot),
+        _ => (name, ""),
+    }
+}
+
 impl Name {
     pub fn new(text: &str) -> Result<Self, PathError> {
         check_name(text).map(|()| Self(text.into()))
@@ -55,18 +63,19 @@ impl Name {
 
     /// The name without its extension, and the extension with its dot. A leading dot starts no extension.
     pub fn split_extension(&self) -> (&str, &str) {
-        const EXTENSION_BYTES_MAX: usize = 16;
-        match self.0.rfind('.') {
-            Some(dot) if dot > 0 && self.0.len() - dot <= EXTENSION_BYTES_MAX => self.0.split_at(dot),
-            _ => (&self.0, ""),
-        }
+        split_extension(&self.0)
     }
 
     /// `NAME (NOTE).EXT`, with NAME cut so that the whole fits in `bytes_max` where it can.
     pub fn with_note(&self, note: &str, bytes_max: usize) -> Name {
+        Name::noted(&self.0, note, bytes_max)
+    }
+
+    /// As [`Name::with_note`], for a text that would be a name but for its length.
+    pub(crate) fn noted(text: &str, note: &str, bytes_max: usize) -> Name {
         const NOTE_BYTES_MAX: usize = 160;
         let note = note[..note.floor_char_boundary(NOTE_BYTES_MAX)].replace(['/', '\0'], "_");
-        let (stem, extension) = self.split_extension();
+        let (stem, extension) = split_extension(text);
         let room = bytes_max.min(NAME_BYTES_MAX).saturating_sub(note.len() + extension.len() + " ()".len());
         Name(format!("{} ({note}){extension}", &stem[..stem.floor_char_boundary(room)]).into())
     }
