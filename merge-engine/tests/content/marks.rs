@@ -64,6 +64,7 @@ fn marks_are_found_and_settled_in_any_encoding() {
     assert_eq!(mark_authors(&utf16(MARKED)), ["a", "b"]);
     assert_eq!(settle_marks(&utf16(MARKED), "b"), Some(utf16(&BASE.replace("Monday", "Friday"))));
     assert!(mark_authors(b"[a link](x) and [a insert:never closed").is_empty());
+    assert!(mark_authors(b"[no\tname insert:x]").is_empty());
 }
 
 #[test]

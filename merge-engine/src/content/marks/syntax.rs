@@ -57,7 +57,10 @@ pub fn find_marks(text: &str) -> Vec<Mark<'_>> {
         for at in memchr::memmem::find_iter(text.as_bytes(), action.keyword()) {
             let before = text.as_bytes()[..at].iter().rev().take(AUTHOR_BYTES_MAX + 1);
             let bracket = before.enumerate().find(|(_, byte)| matches!(byte, b'[' | b']' | b'\n' | b':'));
-            if let Some((author_len @ 1.., b'[')) = bracket {
+            // No mark is written with a control character in its author, so none could be settled for one.
+            if let Some((author_len @ 1.., b'[')) = bracket
+                && !text[at - author_len..at].contains(char::is_control)
+            {
                 openings.push((at - author_len - 1, at..at + action.keyword().len(), action));
             }
         }
