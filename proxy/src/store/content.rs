@@ -48,6 +48,10 @@ pub(crate) fn gone() -> io::Error {
     io::Error::new(io::ErrorKind::NotFound, "a stored piece is missing or damaged")
 }
 
+fn wrong_size() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "what is stored under that digest has another size")
+}
+
 /// Cuts one content into chunks as its bytes come, holding little more than one chunk.
 pub(crate) struct Writer {
     packs: Arc<Packs>,
@@ -177,16 +181,25 @@ impl Packs {
         })
     }
 
+    /// Callers bound their work by the content's size, which may be only a peer's word. So the chunks have to add up to it.
     pub fn chunks_of(&self, content: Content) -> io::Result<Vec<Content>> {
         let (pages, mut chunks) = self.layout(content)?.ok_or_else(gone)?.pages_and_chunks(content);
+        let total = |chunks: &[Content]| chunks.iter().map(|chunk| chunk.size).sum::<u64>();
+        let mut left = content.size - total(&chunks);
         for page in pages {
-            chunks.extend(self.page(&page)?.ok_or_else(gone)?);
+            let more = self.page(&page)?.ok_or_else(gone)?;
+            left = left.checked_sub(total(&more)).ok_or_else(wrong_size)?;
+            chunks.extend(more);
         }
-        Ok(chunks)
+        let is_right = if chunks.is_empty() { content == Content::of(&[]) } else { left == 0 };
+        if is_right { Ok(chunks) } else { Err(wrong_size()) }
     }
 
     pub fn join(&self, chunks: &[Content]) -> io::Result<Vec<u8>> {
-        let read = |chunk: &Content| self.get(Key::Piece(chunk.digest))?.ok_or_else(gone);
+        let read = |chunk: &Content| {
+            let bytes = self.get(Key::Piece(chunk.digest))?.ok_or_else(gone)?;
+            if bytes.len() as u64 == chunk.size { Ok(bytes) } else { Err(wrong_size()) }
+        };
         if let [only] = chunks {
             return read(only);
         }
@@ -229,7 +242,11 @@ impl Packs {
             let mut rest = bytes;
             for piece in rechunk(base_bytes, &lengths, bytes) {
                 let (chunk, after) = rest.split_at(piece.len);
-                writer.add(piece.same_as.map_or_else(|| Content::of(chunk), |index| old[index]), chunk)?;
+                match piece.same_as.map(|index| old[index]) {
+                    // The base has only just been read, so its chunks are sound.
+                    Some(known) if self.holds(Key::Piece(known.digest), Class::History)? => writer.add_stored(known)?,
+                    known => writer.add(known.unwrap_or_else(|| Content::of(chunk)), chunk)?,
+                }
                 rest = after;
             }
         }

@@ -179,9 +179,10 @@ impl Packs {
         self.state.lock().uncommitted.insert(key, None);
     }
 
-    /// The record is durable after the next [`Packs::commit`].
+    /// The record is durable after the next [`Packs::commit`]. One that history has already is replaced if it is damaged.
     pub fn put(&self, key: Key, bytes: &[u8], class: Class) -> io::Result<()> {
-        if self.holds(key, class)? { Ok(()) } else { self.append(key, &pack::encode(key, bytes)?, class) }
+        let is_there = self.holds(key, class)? && self.secure_record(key, class)?;
+        if is_there { Ok(()) } else { self.append(key, &pack::encode(key, bytes)?, class) }
     }
 
     pub(super) fn append(&self, key: Key, record: &[u8], class: Class) -> io::Result<()> {
@@ -190,8 +191,9 @@ impl Packs {
         let id = match state.filling.get(&class).copied().filter(has_room) {
             Some(id) => id,
             None => {
-                state.highest += 1;
-                let id = state.highest;
+                let used_up = || io::Error::other("a pack has the highest number that there is");
+                let id = state.highest.checked_add(1).ok_or_else(used_up)?;
+                state.highest = id;
                 self.file(&mut state, id, class)?.write_at(0, HEADER)?;
                 state.packs.insert(id, PackInfo { class, len: HEADER.len() as u64, used: 0 });
                 state.filling.insert(class, id);

@@ -1,11 +1,11 @@
 //! Giving space back: evicting the cache, and dropping history that the control server no longer names.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use protocol::Digest;
 
-use super::pack::{self, Class, HEADER, Key};
+use super::pack::{self, Class, Key};
 use super::packs::Packs;
 
 /// A pack is rewritten once this share of it, in hundredths, is dead.
@@ -39,32 +39,26 @@ impl Packs {
                 live.extend(chunks.into_iter().chain([page]).map(|piece| Key::Piece(piece.digest)));
             }
         }
+        // The index says what survives. A scan of a pack could be led past records by one damaged header.
+        let mut by_pack: BTreeMap<u32, Vec<_>> = BTreeMap::new();
+        for key in live {
+            if let Some((at, Class::History)) = self.locate(key)? {
+                by_pack.entry(at.pack).or_default().push((at.offset, at.len, key));
+            }
+        }
         let (mut freed, mut sealed) = (0, false);
         for (id, info) in self.list(Class::History) {
-            let file = self.open_pack(id, Class::History)?;
-            let (mut survivors, mut scanned) = (Vec::new(), HEADER.len() as u64);
-            for (key, offset, len) in pack::records(&*file, scanned, info.len) {
-                scanned = offset + u64::from(len);
-                if live.contains(&key) && self.locate(key)?.is_some_and(|(at, _)| (at.pack, at.offset) == (id, offset))
-                {
-                    survivors.push((key, offset, len));
-                }
-            }
-            let live_bytes: u64 = survivors.iter().map(|(.., len)| u64::from(*len)).sum();
-            if (info.len - live_bytes) * 100 <= info.len * DEAD_PERCENT_MAX {
+            let mut survivors = by_pack.remove(&id).unwrap_or_default();
+            let live_bytes: u64 = survivors.iter().map(|(_, len, _)| u64::from(*len)).sum();
+            if info.len.saturating_sub(live_bytes) * 100 <= info.len * DEAD_PERCENT_MAX {
                 continue;
-            }
-            if scanned < info.len {
-                // Past a damaged header only the index knows where records are.
-                for &key in &live {
-                    let beyond = self.locate(key)?.filter(|(at, _)| at.pack == id && at.offset >= scanned);
-                    survivors.extend(beyond.map(|(at, _)| (key, at.offset, at.len)));
-                }
             }
             if !std::mem::replace(&mut sealed, true) {
                 self.seal(Class::History);
             }
-            for (key, offset, len) in survivors {
+            let file = self.open_pack(id, Class::History)?;
+            survivors.sort_unstable();
+            for (offset, len, key) in survivors {
                 self.append(key, &pack::read_record(&*file, offset, len)?, Class::History)?;
             }
             self.commit()?;

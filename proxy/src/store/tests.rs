@@ -37,6 +37,39 @@ fn pack_bytes(disk: &MemoryDisk) -> u64 {
 }
 
 #[test]
+fn pruning_keeps_what_a_damaged_length_would_skip() {
+    let disk = Arc::new(MemoryDisk::default());
+    let packs = open(&disk);
+    let [_, kept, _] = [1, 2, 3].map(|seed| put(&packs, &random(seed, 1000), Class::History));
+    packs.commit().unwrap();
+    let first_stored_size = super::pack::HEADER.len() as u64 + 38;
+    disk.open("00000001.history").unwrap().write_at(first_stored_size, &2500u32.to_le_bytes()).unwrap();
+    assert!(packs.prune(&[kept.digest]).unwrap() > 2000);
+    assert_eq!(packs.read_whole(kept).unwrap(), random(2, 1000));
+}
+
+#[test]
+fn storing_a_content_in_history_again_mends_every_damaged_chunk() {
+    let (disk, bytes) = (Arc::new(MemoryDisk::default()), random(1, 700_000));
+    let packs = open(&disk);
+    let content = put(&packs, &bytes, Class::History);
+    for offset in [100, 300_000, 600_000] {
+        disk.open("00000001.history").unwrap().write_at(offset, b"rot").unwrap();
+    }
+    assert!(!packs.secure(content, Class::History).unwrap());
+    put(&packs, &bytes, Class::History);
+    assert!(packs.read_whole(content).unwrap() == bytes);
+}
+
+#[test]
+fn pack_numbers_do_not_wrap_around() {
+    let disk = Arc::new(MemoryDisk::default());
+    disk.open("4294967295.cache").unwrap().write_at(0, super::pack::HEADER).unwrap();
+    let refusal = open(&disk).put_whole(Content::of(b"text"), b"text", Class::History).unwrap_err();
+    assert!(refusal.to_string().contains("highest number"), "{refusal}");
+}
+
+#[test]
 fn what_was_committed_outlasts_a_power_cut() {
     let disk = Arc::new(MemoryDisk::default());
     let packs = open(&disk);

@@ -237,7 +237,14 @@ impl Proxy {
                 }
                 Ok((writer, hasher))
             };
-            assembly = self.store.run(add).await?;
+            assembly = match self.store.run(add).await {
+                Ok(assembly) => assembly,
+                Err(fault) => {
+                    // An outline may give a wrong size for a chunk that was here already.
+                    blocks.forget("a wrong outline").await;
+                    return Err(fault);
+                }
+            };
         }
         let ((mut writer, hasher), growing) = (assembly, lead.growing.clone());
         if (Content { digest: hasher.finalize().into(), size: hasher.count() }) != content {

@@ -44,6 +44,10 @@ impl Basis {
             return Ok(None);
         }
         let (chunks, mut places) = (packs.chunks_of(content)?, HashMap::new());
+        // No page tells the size of a lone chunk, so only reading it shows whether that is right.
+        if chunks == [content] {
+            packs.join(&chunks)?;
+        }
         for (index, chunk) in chunks.iter().enumerate() {
             places.entry(chunk.digest).and_modify(|(_, is_only)| *is_only = false).or_insert((index, true));
         }

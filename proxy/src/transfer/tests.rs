@@ -176,6 +176,35 @@ async fn a_basis_that_either_end_lacks_is_done_without() {
 }
 
 #[tokio::test]
+async fn a_basis_with_a_false_size_is_neither_read_nor_forgotten() {
+    let (pair, large, small) = (Pair::new().await, random(1, 900_000), random(2, 1000));
+    let (large, small) = (pair.offer(&large, None).await, pair.offer(&small, None).await);
+    let subject = protocol::link::Subject::at(&small.sources[0], Some(small.content));
+    for (digest, size) in [(large.content.digest, 0), (large.content.digest, 1000), (small.content.digest, 7)] {
+        let ask = Ask::Bundle(vec![(subject.clone(), Some(Content { digest, size }))]);
+        let answer = pair.taker.ask_of(&*pair.wire, ask).await.unwrap();
+        assert!(matches!(answer, Response::Bundle { files, .. } if files == [Ok(false)]), "{size}");
+    }
+    assert_eq!(pair.taker.load(&large).await.map(|bytes| bytes.len()), Ok(900_000));
+}
+
+#[tokio::test]
+async fn an_outline_with_false_sizes_for_chunks_that_are_held_is_not_kept() {
+    let (pair, old) = (Pair::new().await, random(1, 900_000));
+    pair.fetch(&old, None).await;
+    pair.meddle(|_, response| {
+        if let Response::Outline { chunks, .. } = response {
+            (chunks[0].size, chunks[1].size) = (chunks[0].size - 1, chunks[1].size + 1);
+        }
+        Ok(())
+    });
+    let new = [&old[..], b"more"].concat();
+    assert!(pair.taker.load(&pair.offer(&new, None).await).await.is_err());
+    pair.meddle(|_, _| Ok(()));
+    pair.fetch(&new, None).await;
+}
+
+#[tokio::test]
 async fn the_method_follows_how_a_file_changes() {
     let (pair, first) = (Pair::new().await, random(1, 1_000_000));
     pair.fetch(&first, None).await;
