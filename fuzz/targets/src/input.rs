@@ -72,8 +72,8 @@ pub fn choices(rng: &mut Rng) -> Vec<u8> {
 pub fn texts_of(rng: &mut Rng, choices: usize, texts: usize, pieces: &[&str]) -> Vec<u8> {
     let mut input: Vec<u8> = (0..choices).map(|_| rng.u8(..)).collect();
     for _ in 0..texts {
-        (0..rng.usize(1..8)).for_each(|_| input.extend(pieces[rng.usize(..pieces.len())].bytes()));
-        input.push(SEPARATOR);
+        let text: String = (0..rng.usize(1..8)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
+        input.extend(text.bytes().chain([SEPARATOR]));
     }
     input
 }

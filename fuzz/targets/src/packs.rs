@@ -8,7 +8,7 @@ use crate::station::{FILES, FULL_DISK, HOLDER, Image, Station, simulate};
 
 const HEADER: &[u8] = b"cloudweave pack\x01";
 const LAST_PACK: &str = "4294967295.cache";
-const PACKS: [&str; 5] = ["00000001.history", "00000002.history", "00000002.cache", "00000001.cache", LAST_PACK];
+const PACKS: [&str; 5] = ["00000001.history", "00000002.history", "00000003.cache", "00000000.cache", LAST_PACK];
 const CHANGES_MAX: usize = 4;
 
 fn record(kind: u8, digest: Digest, bytes: &[u8]) -> Vec<u8> {
