@@ -127,7 +127,10 @@ impl Lender for Shares {
         self.find(share, replica)?;
         match bytes {
             Some(bytes) => self.notes(replica).keep(key, bytes).await,
-            None => Ok(self.notes(replica).forget(key)),
+            None => {
+                self.notes(replica).forget(key);
+                Ok(())
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ use topology::Duty;
 const NAME_BYTES_MAX: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(clippy::enum_variant_names, reason = "standing by is the usual phrase")]
 pub(super) enum Standing {
     Serving,
     Draining,

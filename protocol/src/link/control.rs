@@ -86,6 +86,7 @@ pub enum Place {
 
 /// What the server sends unasked, in order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "nearly every directive is an order")]
 pub enum Directive {
     Directory(Directory),
     Order(Order),

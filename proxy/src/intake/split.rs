@@ -25,12 +25,14 @@ const AHEAD_BYTES_MAX: u64 = 48 << 20;
 
 /// A helper, or with `None` this proxy, and its share of the bytes.
 type Worker = (Option<Source>, f64);
+/// Who fetched which range, and how that went.
+type Stripe = (Option<Worker>, Range<u64>, Result<Vec<u8>, Fault>);
 
 struct Split {
     proxy: Arc<Proxy>,
     file: Original,
     idle: VecDeque<Worker>,
-    under_way: JoinSet<(Option<Worker>, Range<u64>, Result<Vec<u8>, Fault>)>,
+    under_way: JoinSet<Stripe>,
     /// By offset.
     arrived: BTreeMap<u64, Vec<u8>>,
     assigned: u64,

@@ -115,7 +115,7 @@ impl Growing {
                 hasher.update(&bytes);
                 let read = || Content { digest: hasher.finalize().into(), size: hasher.count() };
                 if bytes.is_empty() || (hasher.count() >= content.size && read() != content) {
-                    store.run(move |packs| Ok(packs.forget(Key::Layout(content.digest)))).await?;
+                    store.forget(vec![Key::Layout(content.digest)]).await?;
                     return Err(Fault::other("the pieces do not make up the content"));
                 }
                 Ok(Some((Bytes::from(bytes), (portions, hasher))))

@@ -77,6 +77,14 @@ impl Store {
         self.run(|packs| Ok(packs.pin())).await
     }
 
+    pub async fn forget(&self, keys: Vec<pack::Key>) -> Result<(), Fault> {
+        self.run(|packs| {
+            keys.into_iter().for_each(|key| packs.forget(key));
+            Ok(())
+        })
+        .await
+    }
+
     pub async fn commit(&self) -> Result<(), Fault> {
         self.run(|packs| packs.commit()).await
     }

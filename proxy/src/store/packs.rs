@@ -24,6 +24,9 @@ pub(super) struct PackInfo {
     pub used: u64,
 }
 
+/// A record as it is stored, its bytes, and its class.
+type Verified = (Vec<u8>, Vec<u8>, Class);
+
 #[derive(Default)]
 struct State {
     packs: BTreeMap<u32, PackInfo>,
@@ -159,9 +162,8 @@ impl Packs {
         Ok(self.verified_record(key)?.map(|(_, bytes, _)| bytes))
     }
 
-    /// The record as it is stored, its bytes, and its class. A damaged one is forgotten and counts as absent, so that
-    /// it can be fetched again.
-    pub(super) fn verified_record(&self, key: Key) -> io::Result<Option<(Vec<u8>, Vec<u8>, Class)>> {
+    /// A damaged one is forgotten and counts as absent, so that it can be fetched again.
+    pub(super) fn verified_record(&self, key: Key) -> io::Result<Option<Verified>> {
         let Some((location, class)) = self.locate(key)? else { return Ok(None) };
         let file = self.file(&mut self.state.lock(), location.pack, class)?;
         let record = pack::read_record(&*file, location.offset, location.len)?;

@@ -129,8 +129,7 @@ impl Blocks {
     /// Drops the stored outlines, of which one must be wrong, so that the next try asks afresh.
     async fn forget(&self, what_was_sent: &str) -> Fault {
         let keys: Vec<Key> = (0..self.asked).map(|index| self.fetching.key(index)).collect();
-        let forgotten =
-            self.fetching.proxy.store.run(|packs| Ok(keys.into_iter().for_each(|key| packs.forget(key)))).await;
+        let forgotten = self.fetching.proxy.store.forget(keys).await;
         forgotten.err().unwrap_or_else(|| invalid(what_was_sent).into())
     }
 }

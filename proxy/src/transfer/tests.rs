@@ -1,3 +1,5 @@
+#![expect(clippy::unit_arg, reason = "a meddler reads best as one expression")]
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
