@@ -274,6 +274,19 @@ impl Delivery<'_> {
     }
 }
 
+/// A step that has succeeded in a folder proves that a listing which lacked the folder was wrong, or is out of date.
+/// Returns the topmost folder that is seen again, which has to be listed.
+pub(crate) fn see_again(view: &mut View, folder: EntryId) -> Option<EntryId> {
+    let missing = view.base().lineage(folder).take_while(|(id, _)| view.is_missing(*id));
+    let missing: Vec<(EntryId, Entry<Agreed>)> = missing.map(|(id, base)| (id, base.clone())).collect();
+    let (top, base) = missing.last()?;
+    let top = (view.seen().has(base.place.folder) && view.seen().at(&base.place).next().is_none()).then_some(*top)?;
+    for (id, Entry { place, value }) in missing.into_iter().rev() {
+        view.set_seen(id, Some(Entry { place, value: Seen { item: value.item, veiled: false } }));
+    }
+    Some(top)
+}
+
 /// Records a step as done, in both trees. `item` is what the step left at its path.
 pub(crate) fn record(view: &mut View, id: EntryId, done: Option<(Target, Item)>, now: Timestamp) {
     let Some((Target { place, head_name, file }, item)) = done else {

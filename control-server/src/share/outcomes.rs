@@ -7,7 +7,7 @@ use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Item, Root
 
 use super::replica::Connection;
 use super::{Event, Flight, Job, Replica, Share};
-use crate::planner::deliver::record;
+use crate::planner::deliver::{record, see_again};
 use crate::settings::Mode;
 
 /// How long displaced files are kept at hand after a write, in case a program still writes to one.
@@ -220,6 +220,8 @@ impl Share {
         if let Action::Write { content, .. } = &intent.step.action {
             replica.record.full.take_if(|(size, _)| content.size >= *size);
         }
+        let doubted = intent.target.as_ref().and_then(|target| see_again(&mut replica.view, target.place.folder));
+        replica.lister.hint(doubted.map(|folder| replica.view.seen().path(folder)), now);
         record(&mut replica.view, intent.entry, intent.target.zip(item), now);
         // The user may have moved things meanwhile, and a listing of that could not take this step into account.
         let (path, seen) = (intent.step.action.path(), replica.view.seen());
@@ -313,7 +315,14 @@ impl Share {
                         file.revision = Default::default();
                     }
                     let replica = &mut self.replicas[index];
-                    replica.lister.hint(replica.intents.get(&id).map(|intent| intent.step.action.path().clone()), now);
+                    let action = replica.intents.get(&id).map(|intent| &intent.step.action);
+                    // Another file may have taken the link's place, and that is no edit of the file's other names.
+                    if let Some(Action::Link { source, .. }) = action
+                        && let Some(linked) = replica.view.seen().find(source).and_then(|id| replica.view.base().get(id))
+                    {
+                        item = linked.value.item.clone();
+                    }
+                    replica.lister.hint(action.map(|action| action.path().clone()), now);
                     self.step_done(index, id, Some(item), now);
                 }
                 _ if self.looks_again(index, id, &fate, started, now) => {}

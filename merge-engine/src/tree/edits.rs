@@ -9,6 +9,8 @@ use crate::content::{MERGE_BYTES_MAX, cloud_copy_original};
 
 /// How many stored versions a cloud's conflict copy is compared with.
 const FOLD_CANDIDATES_MAX: usize = 16;
+/// The two ends of one swap join the head within this time of each other.
+const MOVE_SPAN: std::time::Duration = std::time::Duration::from_mins(2);
 
 /// How an edit joins the head.
 enum Joining {
@@ -234,12 +236,24 @@ impl Absorption<'_, '_> {
             _ => {
                 let (ids, earlier): (Vec<_>, Vec<_>) = earlier.iter().map(|(id, v)| (*id, v.content)).unzip();
                 match self.answer(id, Ask::Stale { delivered: old.content, save: taken.content, earlier })? {
-                    Answer::Stale(index) if index < ids.len() => ids[index],
+                    Answer::Stale(index) if index < ids.len() && !self.is_another_file(id, taken) => ids[index],
                     _ => return Some(Some(plain)),
                 }
             }
         };
         Some(Some(Version { stale: true, ..self.own_version(taken, attributes, Some(made_from)) }))
+    }
+
+    /// Whether these bytes have just left another name. A kindred file was then moved here, and no editor saved it.
+    fn is_another_file(&self, id: EntryId, taken: &Taken) -> bool {
+        let is_it = |version: &VersionId| self.head.versions.get(version).is_some_and(|v| v.content == taken.content);
+        let mut others = self.view.base().iter().filter_map(|(other, base)| Some((other, base.value.file?.version)));
+        others.any(|(other, agreed)| {
+            let version = self.head.version(agreed);
+            let is_fresh = self.context.now.since(version.recorded) < MOVE_SPAN;
+            other != id
+                && ((self.view.is_changed(other) && is_it(&agreed)) || (is_fresh && version.parents.iter().any(is_it)))
+        })
     }
 
     fn plan_joining(&mut self, id: EntryId, own: &Version, own_id: VersionId, theirs_id: VersionId) -> Option<Joining> {
@@ -345,7 +359,10 @@ impl Absorption<'_, '_> {
         let version = self.head.version(loser).clone();
         let holds_it = |key: (EntryId, VersionId), conflict: &Conflict| {
             let kept = match conflict {
-                Conflict::Copy { copy, .. } => self.head.file(*copy).map(|file| file.version),
+                // A copy that is another name of this very file is about to lose those bytes too.
+                Conflict::Copy { copy, .. } => {
+                    self.head.file(*copy).filter(|copy| Some(*copy) != self.head.file(id)).map(|file| file.version)
+                }
                 Conflict::Branch { .. } => Some(key.1),
                 Conflict::Marks | Conflict::StaleSave => None,
             };

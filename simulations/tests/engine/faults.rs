@@ -66,6 +66,27 @@ fn a_failure_shrinks_to_a_short_story() {
 // The rest are faults that the simulator has found.
 
 #[test]
+fn seeds_that_once_failed_pass() {
+    for (seed, what) in [
+        (30288, "a write lands while a listing leaves out its folder"),
+        (43368, "the same, and the file is then deleted"),
+        (47951, "the same for a move"),
+        (40188, "a link whose reply is lost is swapped with another file"),
+        (65477, "two kindred files are swapped in a bucket"),
+        (54407, "a conflict copy is another name of the disputed file"),
+    ] {
+        assert_eq!(run(&Story::from_seed(seed), false).breach, None, "{what}");
+    }
+}
+
+#[test]
+fn a_kindred_file_moved_over_another_is_no_stale_save() {
+    let script = "a put x one two three; a put y one two three; sync; a put x one two three four; \
+                  a put y zero one two three; sync; b rm y; b mv x y; sync";
+    assert_eq!(listing(&played(&[Kind::Disk, Kind::Bucket], 0, script), 0), "y=one two three four");
+}
+
+#[test]
 fn a_file_moved_alike_on_two_sides_outlives_a_new_file_at_its_old_name() {
     for seed in 0..20 {
         let mut team = played(&[Kind::Drive, Kind::Bucket], seed, "a put x old; sync; a mv x y");
