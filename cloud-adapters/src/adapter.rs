@@ -85,4 +85,9 @@ pub trait Adapter: Send + Sync {
 
     /// Starts hints, where the replica announces its changes. An error means that it has to be polled instead.
     async fn watch(&self, sink: HintSink) -> Result<Watch, Fault>;
+
+    /// As `watch`, where webhooks tell when to look. Any listing then brings hints for all that has changed.
+    async fn watch_without_polling(&self, sink: HintSink) -> Result<Watch, Fault> {
+        self.watch(sink).await
+    }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use protocol::message::{Order, Outcome, Report, Work};
-use protocol::{Fault, ProxyId, RelPath, TaskId, Timestamp};
+use protocol::{Fault, ProxyId, RelPath, ReplicaId, TaskId, Timestamp};
 use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
 use topology::Map;
@@ -13,7 +13,7 @@ use topology::Map;
 use crate::history::{Log, LogRow};
 use crate::share::{Deletes, Event, Share};
 use crate::status::Status;
-use crate::store::{MemoryStore, Store, StoreError, Table, read_rows};
+use crate::store::{MemoryStore, Store, StoreError, Table, read_last_rows, read_rows};
 
 const REPORTS_QUEUED_MAX: usize = 1024;
 
@@ -50,6 +50,9 @@ pub enum CommandError {
     /// The command does not fit the share as it stands, and nothing was changed.
     #[error("{0}")]
     Refused(String),
+    /// What the command names does not exist.
+    #[error("{0}")]
+    Unknown(String),
     #[error("cannot use the share's state: {0}")]
     Store(#[from] StoreError),
 }
@@ -198,6 +201,22 @@ impl Engine {
         self.commit(&mut core, |core, now| change(&mut core.share, &log, now)).await
     }
 
+    pub(crate) async fn look<T>(&self, look: impl FnOnce(&Share, Timestamp) -> T) -> T {
+        look(&self.core.lock().await.share, self.clock.now())
+    }
+
+    /// With the last rows of the log that have a number below `before`, newest first.
+    pub(crate) async fn with_latest<T>(
+        &self,
+        before: u64,
+        limit: usize,
+        look: impl FnOnce(&Share, &[(u64, LogRow)]) -> T,
+    ) -> Result<T, StoreError> {
+        let mut core = self.core.lock().await;
+        let log = read_last_rows(&mut *core.store, Table::Log, before, limit).await?;
+        Ok(look(&core.share, &log))
+    }
+
     /// Has one of the proxies do some work.
     pub(crate) async fn request(&self, work: Work) -> Result<Reply, StoreError> {
         let (sender, reply) = oneshot::channel();
@@ -252,6 +271,20 @@ impl Engine {
     /// Has these paths of one replica, or of all, looked at now.
     pub async fn notify(&self, replica: Option<&str>, paths: &[RelPath]) -> Result<Vec<String>, CommandError> {
         self.transact(|share, now| share.notify(replica, paths, now)).await?
+    }
+
+    /// Says for which replicas webhooks take the place of polling.
+    pub async fn set_notified(&self, is_notified: impl Fn(ReplicaId) -> bool) -> Result<(), StoreError> {
+        self.transact(|share, _| share.replicas.iter_mut().for_each(|one| one.is_notified = is_notified(one.id))).await
+    }
+
+    /// The replicas that take no part will never return, so history need not be kept for them.
+    pub async fn forget_absent(&self) -> Result<(), StoreError> {
+        self.transact(Share::forget_absent).await
+    }
+
+    pub async fn retry(&self, replica: Option<&str>) -> Result<Vec<String>, CommandError> {
+        self.transact(|share, now| share.retry(replica, now)).await?
     }
 
     pub async fn pause(&self, replica: Option<&str>) -> Result<Vec<String>, CommandError> {

@@ -3,6 +3,7 @@
 //! [`Share`] decides everything and does no I/O. [`Engine`] is the thin driver that gives it a clock, a [`Store`] and
 //! proxies. In the same way [`Fleet`] decides about proxies on other machines, and [`Hub`] talks to them.
 
+mod browse;
 mod engine;
 mod fleet;
 mod guard;
@@ -16,6 +17,7 @@ mod share;
 mod status;
 mod store;
 
+pub use browse::{Choice, FileRow, Loaded, QueueRow, VersionInfo};
 pub use engine::{Clock, CommandError, Engine, Proxies, SystemClock};
 pub use fleet::{CloudStatus, Fleet, FleetEvent, FleetSettings, FleetStatus, LinkStatus, ProxyState, ProxyStatus};
 pub use history::{ConflictInfo, HistoryRow, Keep, RestorePoint, Restored, Sides};
@@ -24,5 +26,5 @@ pub use queue::{Lane, Queue};
 pub use rehearsal::Rehearsal;
 pub use settings::{Member, Mode, Placement, Settings};
 pub use share::{Deletes, Effects, Event, Share};
-pub use status::{Problem, ReplicaState, ReplicaStatus, Status};
-pub use store::{MemoryStore, SqlStore, Store, StoreError, Table, Write};
+pub use status::{HeldDeletes, Problem, ProblemKind, ReplicaState, ReplicaStatus, Status};
+pub use store::{MemoryStore, SqlStore, Store, StoreError, Table, Write, read_rows};

@@ -25,6 +25,8 @@ pub enum Placement {
     Anywhere {
         /// Its adapter remembers nothing about a write, so others may also write large files to it.
         guests_write: bool,
+        /// The operator's choice of proxy, for as long as that one works.
+        preferred: Option<String>,
     },
 }
 
@@ -40,6 +42,8 @@ pub struct Member {
     pub name: String,
     /// The user accepts writes to it even if a racing save could be lost there.
     pub allow_unsafe: bool,
+    /// What is changed in it stays there.
+    pub receives_only: bool,
 }
 
 #[derive(Clone, Debug)]

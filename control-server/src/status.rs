@@ -4,6 +4,7 @@ use merge_engine::tree::Head;
 use protocol::{EntryId, FaultKind, Obstacle, RelPath, Timestamp};
 use serde::{Deserialize, Serialize};
 use topology::Map;
+use utoipa::ToSchema;
 
 use crate::history::ConflictInfo;
 use crate::settings::Mode;
@@ -12,8 +13,9 @@ use crate::share::{Replica, Share};
 /// A lost race is normal. Only one that is lost again and again is worth a person's time.
 const RACES_UNREMARKED: u32 = 4;
 const PROBLEMS_LISTED_MAX: usize = 1000;
+const EXAMPLES_MAX: usize = 12;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
     /// Every replica holds what the share holds, and none has a problem. Conflicts may still be open.
     pub in_step: bool,
@@ -22,7 +24,7 @@ pub struct Status {
     pub conflicts: Vec<ConflictInfo>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ReplicaStatus {
     pub name: String,
     pub state: ReplicaState,
@@ -37,9 +39,23 @@ pub struct ReplicaStatus {
     pub proxy: Option<String>,
     /// Another replica that is the very same folder, and is synced for both.
     pub same_folder_as: Option<String>,
+    /// How long the oldest pending change has waited.
+    pub lag_seconds: u64,
+    pub held_deletes: Option<HeldDeletes>,
+    /// What a viewer has added or edited, which stays in that replica.
+    pub own_changes: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A mass delete that waits to be confirmed or undone.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct HeldDeletes {
+    pub deleted: usize,
+    pub of: usize,
+    /// Some of the files.
+    pub examples: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ReplicaState {
     InStep,
@@ -55,11 +71,48 @@ pub enum ReplicaState {
     Unsafe,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Problem {
     /// `None` if it is about the whole replica.
     pub path: Option<String>,
     pub cause: String,
+    pub kind: ProblemKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ProblemKind {
+    Paused,
+    DeletesHeld,
+    RootLost,
+    /// Its sign-in, keys, address or ignore rules are wrong.
+    Misconfigured,
+    Throttled,
+    Unreachable,
+    Full,
+    Unsafe,
+    /// The file's name, size or permissions.
+    Refused,
+    KeepsChanging,
+    /// It, or something that it depends on, cannot be listed or read.
+    Unreadable,
+    #[serde(other)]
+    Other,
+}
+
+impl From<FaultKind> for ProblemKind {
+    fn from(kind: FaultKind) -> Self {
+        match kind {
+            FaultKind::RootMissing | FaultKind::RootReplaced => Self::RootLost,
+            FaultKind::Misconfigured => Self::Misconfigured,
+            FaultKind::Throttled(_) => Self::Throttled,
+            FaultKind::Unreachable => Self::Unreachable,
+            FaultKind::Full => Self::Full,
+            FaultKind::Refused => Self::Refused,
+            FaultKind::LostRace | FaultKind::Busy | FaultKind::NotEmpty => Self::KeepsChanging,
+            FaultKind::NotHeld | FaultKind::Other => Self::Other,
+        }
+    }
 }
 
 impl From<&Obstacle> for Problem {
@@ -69,49 +122,66 @@ impl From<&Obstacle> for Problem {
             Some(name) => format!("{}/{name}", obstacle.path),
             None => obstacle.path.to_string(),
         };
-        Problem { path: Some(path), cause: obstacle.cause.clone() }
+        Problem { path: Some(path), cause: obstacle.cause.clone(), kind: ProblemKind::Unreadable }
     }
 }
 
-fn of_replica(cause: String) -> Problem {
-    Problem { path: None, cause }
+fn of_replica(kind: ProblemKind, cause: String) -> Problem {
+    Problem { path: None, cause, kind }
 }
 
 impl Replica {
     pub(crate) fn trouble_problem(&self) -> Option<Problem> {
         let fault = self.record.trouble.as_ref()?;
-        Some(of_replica(match fault.kind {
-            FaultKind::RootMissing | FaultKind::RootReplaced if self.record.root.is_some() => format!(
-                "{fault}. Nothing was deleted. Put it back, or run `cloudweave resume` to fill it again from the others"
-            ),
-            _ => fault.to_string(),
-        }))
+        Some(of_replica(
+            fault.kind.into(),
+            match fault.kind {
+                FaultKind::RootMissing | FaultKind::RootReplaced if self.record.root.is_some() => format!(
+                    "{fault}. Nothing was deleted. Put it back, or run `cloudweave resume` to fill it again from the others"
+                ),
+                _ => fault.to_string(),
+            },
+        ))
+    }
+
+    fn held_deletes(&self, head: &Head) -> HeldDeletes {
+        let passed = self.record.held_at.map_or(0, |at| self.record.guard.recent(at));
+        let files = self.changes.missing.keys().filter(|id| head.file(**id).is_some());
+        let mut examples: Vec<String> = files.take(EXAMPLES_MAX).map(|id| head.tree().path(*id).to_string()).collect();
+        examples.sort();
+        HeldDeletes { deleted: self.pending_deletes(head) + passed, of: head.file_count() + passed, examples }
     }
 
     pub(crate) fn mass_delete_problem(&self, head: &Head) -> Problem {
-        let passed = self.record.held_at.map_or(0, |at| self.record.guard.recent(at));
-        let (deleted, had) = (self.pending_deletes(head) + passed, head.file_count() + passed);
-        of_replica(format!(
-            "{deleted} of {had} files were deleted here, so it is paused. Run `cloudweave resume --confirm-deletes` \
+        let HeldDeletes { deleted, of: had, .. } = self.held_deletes(head);
+        of_replica(
+            ProblemKind::DeletesHeld,
+            format!(
+                "{deleted} of {had} files were deleted here, so it is paused. Run `cloudweave resume --confirm-deletes` \
              to delete them everywhere, or `cloudweave resume --undo-deletes` to put them back"
-        ))
+            ),
+        )
     }
 
     pub(crate) fn full_problem(&self) -> Option<Problem> {
         let (_, fault) = self.record.full.as_ref()?;
         let cause = fault.message.trim_end_matches('.');
-        Some(of_replica(format!("{cause}. Files wait until there is room; make some, and the sync goes on by itself")))
+        Some(of_replica(
+            ProblemKind::Full,
+            format!("{cause}. Files wait until there is room; make some, and the sync goes on by itself"),
+        ))
     }
 
     pub(crate) fn hazard_problem(&self) -> Option<Problem> {
         let hazard = self.unaccepted_hazard()?.trim_end_matches('.');
         let name = &self.record.name;
-        Some(of_replica(format!(
-            "{hazard}. Nothing is written to it unless you accept that with --allow-unsafe {name}"
-        )))
+        Some(of_replica(
+            ProblemKind::Unsafe,
+            format!("{hazard}. Nothing is written to it unless you accept that with --allow-unsafe {name}"),
+        ))
     }
 
-    fn path_of(&self, head: &Head, id: EntryId) -> RelPath {
+    pub(crate) fn path_of(&self, head: &Head, id: EntryId) -> RelPath {
         match (self.view.seen().has(id), head.tree().has(id)) {
             (true, _) => self.view.seen().path(id),
             (false, true) => head.tree().path(id),
@@ -133,12 +203,19 @@ impl Replica {
         {
             return None;
         }
-        Some(Problem { path: Some(self.path_of(head, id).to_string()), cause: fault.to_string() })
+        Some(Problem {
+            path: Some(self.path_of(head, id).to_string()),
+            cause: fault.to_string(),
+            kind: fault.kind.into(),
+        })
     }
 
     fn stopped(&self, head: &Head) -> Option<(ReplicaState, Problem)> {
         if self.record.paused {
-            return Some((ReplicaState::Paused, of_replica("it is paused; run `cloudweave resume` to go on".into())));
+            return Some((
+                ReplicaState::Paused,
+                of_replica(ProblemKind::Paused, "it is paused; run `cloudweave resume` to go on".into()),
+            ));
         }
         if let Some((fault, problem)) = self.record.trouble.as_ref().zip(self.trouble_problem()) {
             let state = match fault.kind {
@@ -158,7 +235,7 @@ impl Replica {
         self.hazard_problem().map(|problem| (ReplicaState::Unsafe, problem)).or(full)
     }
 
-    fn status(&self, head: &Head, map: &Map, running: bool, settled: bool) -> ReplicaStatus {
+    fn status(&self, head: &Head, map: &Map, running: bool, settled: bool, now: Timestamp) -> ReplicaStatus {
         let stopped = self.stopped(head);
         let obstacles =
             |urgent| self.lister.obstacles.values().filter(move |o| o.needs_person == urgent).map(Problem::from);
@@ -169,6 +246,7 @@ impl Replica {
             problems.extend(waiting.take(PROBLEMS_LISTED_MAX).map(|(id, blocker)| Problem {
                 path: Some(self.path_of(head, id).to_string()),
                 cause: format!("it waits for {}, which is ignored or cannot be read", self.path_of(head, blocker)),
+                kind: ProblemKind::Unreadable,
             }));
         }
         problems.sort_by(|a, b| a.path.cmp(&b.path));
@@ -181,6 +259,9 @@ impl Replica {
             None => ReplicaState::InStep,
         };
         problems.splice(0..0, stopped.map(|(_, problem)| problem));
+        let own_changes = self.own_changes().take(PROBLEMS_LISTED_MAX).map(|id| self.path_of(head, id).to_string());
+        let mut own_changes: Vec<String> = own_changes.collect();
+        own_changes.sort();
         ReplicaStatus {
             name: self.record.name.clone(),
             state,
@@ -190,6 +271,15 @@ impl Replica {
             skipped: obstacles(false).take(PROBLEMS_LISTED_MAX).collect(),
             proxy: self.home().and_then(|home| Some(map.proxies.get(&home)?.name.clone())),
             same_folder_as: None,
+            lag_seconds: self
+                .queue
+                .updates
+                .values()
+                .map(|update| now.since(update.arrived).as_secs())
+                .max()
+                .unwrap_or(0),
+            held_deletes: self.record.held_at.map(|_| self.held_deletes(head)),
+            own_changes,
         }
     }
 }
@@ -201,7 +291,7 @@ impl Share {
         let settled = running && self.is_quiet();
         let status = |replica: &Replica| {
             let twin = replica.twin_of.map(|index| &self.replicas[index]);
-            let status = twin.unwrap_or(replica).status(&self.head, &self.map, running, settled);
+            let status = twin.unwrap_or(replica).status(&self.head, &self.map, running, settled, now);
             ReplicaStatus {
                 name: replica.record.name.clone(),
                 same_folder_as: twin.map(|_| status.name.clone()),

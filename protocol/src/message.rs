@@ -23,6 +23,8 @@ pub enum Work {
         replica: ReplicaId,
         mode: Open,
         watch: bool,
+        /// The server hears of its changes, so a cloud's feed is read only when a listing is ordered.
+        is_notified: bool,
     },
     List {
         replica: ReplicaId,

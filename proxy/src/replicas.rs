@@ -73,7 +73,13 @@ impl Attachments {
         self.visits.lock().clear();
     }
 
-    pub async fn open(&self, id: ReplicaId, mode: Open, hints: Option<Sender<Report>>) -> Result<Root, Fault> {
+    pub async fn open(
+        &self,
+        id: ReplicaId,
+        mode: Open,
+        hints: Option<Sender<Report>>,
+        is_notified: bool,
+    ) -> Result<Root, Fault> {
         let replica = match self.served(id) {
             Ok(replica) => replica,
             Err(_) => {
@@ -92,7 +98,8 @@ impl Attachments {
         let mut root = opened?;
         replica.names.lock().clone_from(&root.capabilities.names);
         if let Some(reports) = hints.filter(|_| root.capabilities.announces_changes) {
-            match replica.adapter.watch(hint_sink(id, reports)).await {
+            let (adapter, sink) = (&replica.adapter, hint_sink(id, reports));
+            match if is_notified { adapter.watch_without_polling(sink).await } else { adapter.watch(sink).await } {
                 Ok(watch) => *replica.watch.lock() = Some(watch),
                 Err(fault) => {
                     tracing::warn!("changes will be looked for at intervals instead of watched: {fault}");

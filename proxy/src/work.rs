@@ -130,8 +130,8 @@ impl Proxy {
     async fn execute(&self, order: Order, reports: Sender<Report>) -> Result<Outcome, Fault> {
         self.check_share(order.share)?;
         Ok(match order.work {
-            Work::Open { replica, mode, watch } => {
-                Outcome::Opened(self.replicas.open(replica, mode, watch.then_some(reports)).await?)
+            Work::Open { replica, mode, watch, is_notified } => {
+                Outcome::Opened(self.replicas.open(replica, mode, watch.then_some(reports), is_notified).await?)
             }
             Work::List { replica, scope } => {
                 let replica = self.replicas.served(replica)?;

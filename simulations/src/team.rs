@@ -52,6 +52,8 @@ pub struct Team {
     pub now: Timestamp,
     /// The replicas that are left out at the next start.
     pub absent: Vec<usize>,
+    /// The replicas that only receive, from the next start.
+    pub viewers: Vec<usize>,
     rng: Rng,
     mesh: bool,
     runtime: Runtime,
@@ -75,6 +77,7 @@ impl Team {
             events: Vec::new(),
             now: Timestamp::from_parts(1_772_600_000, 0),
             absent: Vec::new(),
+            viewers: Vec::new(),
             rng,
             mesh,
             runtime: tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime starts"),
@@ -96,6 +99,7 @@ impl Team {
             is_remote: false,
             name: char::from(b'a' + index as u8).into(),
             allow_unsafe: false,
+            receives_only: self.viewers.contains(&index),
         };
         let members: Vec<Member> = (0..self.replicas.len()).map(member).collect();
         let (links, mut map) = (Arc::new(DirectCalls::default()), Map::default());
@@ -191,7 +195,7 @@ impl Team {
     /// The changes made to replicas since the last start, as the replica's name and the action.
     pub fn deliveries(&self) -> Vec<(&str, &protocol::Action)> {
         let delivered = self.events.iter().filter_map(|event| match event {
-            Event::Delivered { replica, action } => Some((replica.as_str(), action)),
+            Event::Delivered { replica, action, .. } => Some((replica.as_str(), action)),
             _ => None,
         });
         delivered.collect()

@@ -56,15 +56,7 @@ impl ShareCommand {
                 let point = version.clone().map(RestorePoint::Version).or(at.map(RestorePoint::Time));
                 Request::Restore { path: path()?, point: point.unwrap_or(RestorePoint::Previous) }
             }
-            Self::Resolve { keep, .. } => {
-                let keep = match keep.as_str() {
-                    "current" => Keep::Current,
-                    "other" => Keep::Other,
-                    "both" => Keep::Both,
-                    author => Keep::Author(author.into()),
-                };
-                Request::Resolve { path: path()?, keep }
-            }
+            Self::Resolve { keep, .. } => Request::Resolve { path: path()?, keep: Keep::from(keep.as_str()) },
         })
     }
 }

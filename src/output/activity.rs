@@ -127,7 +127,7 @@ impl Activity {
         let (Style { mode, json, verbose }, mut record) = (self.style, self.lock());
         // With three edits of a file, a plan would otherwise list each step on the way to their merge.
         let subject = match &event {
-            Event::Delivered { replica, action: Action::Write { path, .. } } => {
+            Event::Delivered { replica, action: Action::Write { path, .. }, .. } => {
                 Some((Some(replica.clone()), path.clone()))
             }
             Event::Merged { path, .. } => Some((None, path.clone())),
@@ -139,7 +139,7 @@ impl Activity {
         let line =
             |action, replica, path, note| Line { share: self.share.clone(), action, replica, path, from: None, note };
         let line = match event {
-            Event::Delivered { replica, action } => Line {
+            Event::Delivered { replica, action, .. } => Line {
                 from: action.origin().map(ToString::to_string),
                 ..line(record.totals.count(&action), Some(replica), Some(action.path().to_string()), None)
             },

@@ -156,7 +156,8 @@ impl Server {
         };
         let of_cloud = || reach.as_ref().ok().and_then(|reach| reach.site()).unwrap_or(replica.location.to_string());
         let site = machine.as_ref().map_or_else(of_cloud, |name| format!("the disks of {name}"));
-        let anywhere = Placement::Anywhere { guests_write: reach.is_ok_and(|reach| reach.is_bucket()) };
+        let anywhere =
+            Placement::Anywhere { guests_write: reach.is_ok_and(|reach| reach.is_bucket()), preferred: None };
         (replica.member(SiteId::named(&site), machine.map_or(anywhere, Placement::At)), site)
     }
 

@@ -32,16 +32,23 @@ pub struct KnownReplica {
     /// It was named in the last `sync`. One that was not is remembered, and catches up when it is named again.
     pub active: bool,
     pub allow_unsafe: bool,
+    #[serde(default)]
+    pub receives_only: bool,
 }
 
 impl KnownReplica {
+    pub fn new(id: ReplicaId, name: String, location: Location) -> Self {
+        Self { id: id.0, name, location, active: true, allow_unsafe: false, receives_only: false }
+    }
+
     pub fn id(&self) -> ReplicaId {
         ReplicaId(self.id)
     }
 
     pub fn member(&self, site: SiteId, placement: Placement) -> Member {
         let is_remote = !matches!(self.location, Location::Folder(_) | Location::FolderAt { .. });
-        Member { id: self.id(), site, placement, is_remote, name: self.name.clone(), allow_unsafe: self.allow_unsafe }
+        let Self { name, allow_unsafe, receives_only, .. } = self.clone();
+        Member { id: self.id(), site, placement, is_remote, name, allow_unsafe, receives_only }
     }
 
     /// Whether the user means this replica by a name, a folder or an address.
@@ -81,7 +88,7 @@ impl Manifest {
                 let taken = |name: &String| reserved(name) || self.replicas.iter().any(|known| known.name == *name);
                 let name = location.names().find(|name| !taken(name)).unwrap_or_default();
                 let (id, location) = (random_bytes()?, location.clone());
-                self.replicas.push(KnownReplica { id, name, location, active: true, allow_unsafe: false });
+                self.replicas.push(KnownReplica::new(ReplicaId(id), name, location));
             }
         }
         self.replicas.iter_mut().for_each(|replica| replica.active = locations.contains(&replica.location));

@@ -355,4 +355,9 @@ impl Adapter for CloudFolder {
         *self.0.sink.lock() = Some(sink);
         Ok(Box::new(Following(tokio::spawn(Shared::follow(Arc::downgrade(&self.0))))))
     }
+
+    async fn watch_without_polling(&self, sink: HintSink) -> Result<Watch, Fault> {
+        *self.0.sink.lock() = Some(sink);
+        Ok(Box::new(()))
+    }
 }

@@ -3,17 +3,28 @@
 use protocol::link::Sounding;
 use protocol::{SiteId, Timestamp};
 use serde::{Deserialize, Serialize};
+use topology::Map;
+use utoipa::ToSchema;
 
 use super::{Fleet, Standing};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct FleetStatus {
     pub proxies: Vec<ProxyStatus>,
     pub links: Vec<LinkStatus>,
     pub clouds: Vec<CloudStatus>,
+    /// Those that have not been used. One that has expired stays for a week.
+    pub join_tokens: Vec<JoinTokenStatus>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct JoinTokenStatus {
+    pub name: String,
+    pub is_standby: bool,
+    pub expires: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ProxyState {
     Active,
@@ -25,7 +36,7 @@ pub enum ProxyState {
     Starting,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct ProxyStatus {
     pub name: String,
     pub state: ProxyState,
@@ -34,7 +45,7 @@ pub struct ProxyStatus {
     pub certificate_expires: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct LinkStatus {
     pub from: String,
     pub to: String,
@@ -46,7 +57,7 @@ pub struct LinkStatus {
     pub bytes_carried: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct CloudStatus {
     pub proxy: String,
     pub site: String,
@@ -78,19 +89,41 @@ impl Fleet {
             address: self.present.get(&id).map(|presence| presence.address.to_string()),
             certificate_expires: record.expires.as_ref().map(Timestamp::to_string),
         });
-        let links =
-            self.map.peers.iter().filter(|((a, b), _)| self.present.contains_key(a) && self.present.contains_key(b));
+        let tokens = self.invitations.values().filter(|token| !token.is_spent).map(|token| JoinTokenStatus {
+            name: token.name.clone(),
+            is_standby: token.is_standby,
+            expires: token.expires.to_string(),
+        });
+        FleetStatus { join_tokens: tokens.collect(), ..FleetStatus::new(proxies.collect(), &self.map, site_name) }
+    }
+}
+
+impl FleetStatus {
+    /// For proxies that all run in this process.
+    pub fn of_map(map: &Map, site_name: impl Fn(SiteId) -> Option<String>) -> Self {
+        let proxies = map.proxies.values().map(|node| ProxyStatus {
+            name: node.name.clone(),
+            state: ProxyState::Active,
+            address: None,
+            certificate_expires: None,
+        });
+        Self::new(proxies.collect(), map, site_name)
+    }
+
+    fn new(proxies: Vec<ProxyStatus>, map: &Map, site_name: impl Fn(SiteId) -> Option<String>) -> Self {
+        let name = |id| map.proxies.get(&id).map(|node| node.name.clone()).unwrap_or_default();
+        let links = map.peers.iter().filter(|((a, b), _)| map.session(*a).is_some() && map.session(*b).is_some());
         let links = links.map(|((from, to), link)| LinkStatus {
-            from: self.name(*from),
-            to: self.name(*to),
+            from: name(*from),
+            to: name(*to),
             bytes_per_second: link.flow.rate.map(|rate| rate as u64),
             round_trip_ms: link.round_trip.map(milliseconds),
-            via: link.via.map(|via| self.name(via)),
+            via: link.via.map(|via| name(via)),
             bytes_carried: link.flow.bytes,
         });
-        let clouds = self.map.clouds.iter().filter_map(|((site, proxy), link)| {
+        let clouds = map.clouds.iter().filter_map(|((site, proxy), link)| {
             Some(CloudStatus {
-                proxy: self.name(*proxy),
+                proxy: name(*proxy),
                 site: site_name(*site)?,
                 reachable: link.sounding.map(|sounding| sounding != Sounding::Failed),
                 delay_ms: if let Some(Sounding::Answered(delay)) = link.sounding {
@@ -104,7 +137,8 @@ impl Fleet {
                 bytes_uploaded: link.upload.bytes,
             })
         });
-        let mut status = FleetStatus { proxies: proxies.collect(), links: links.collect(), clouds: clouds.collect() };
+        let mut status =
+            FleetStatus { proxies, links: links.collect(), clouds: clouds.collect(), join_tokens: Vec::new() };
         status.proxies.sort_by(|a, b| a.name.cmp(&b.name));
         status.links.sort_by(|a, b| (&a.from, &a.to).cmp(&(&b.from, &b.to)));
         status.clouds.sort_by(|a, b| (&a.proxy, &a.site).cmp(&(&b.proxy, &b.site)));

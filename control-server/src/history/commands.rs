@@ -1,20 +1,21 @@
 //! The history commands. Each reads the log, has a proxy make sure of the content, and only then changes the head.
 
 use futures::{StreamExt, TryStreamExt};
-use merge_engine::content::MERGE_BYTES_MAX;
 use protocol::message::{Answer, Made, Outcome, Question, Wanted, Work};
 use protocol::{EntryId, RelPath, VersionId};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::conflicts::Settlement;
 use super::{HistoryRow, Keep, RestorePoint, Restored};
+use crate::browse::Chosen;
 use crate::engine::{CommandError, Engine};
 use crate::share::Share;
 
 const FETCHES_AT_ONCE: usize = 16;
 
 /// Two versions of a file, compared.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Sides {
     /// `None` if the file has only one version.
     pub old: Option<String>,
@@ -34,7 +35,12 @@ impl Engine {
         self.with_log(|share, log, _| share.timeline(path, limit, log)).await?
     }
 
-    async fn fetch(&self, path: &RelPath, wanted: Wanted, read: bool) -> Result<Option<Vec<u8>>, CommandError> {
+    pub(crate) async fn fetch(
+        &self,
+        path: &RelPath,
+        wanted: Wanted,
+        read: bool,
+    ) -> Result<Option<Vec<u8>>, CommandError> {
         match self.request(Work::Fetch { wanted, read }).await? {
             Ok(Outcome::Fetched(bytes)) => Ok(bytes),
             Ok(_) => Ok(None),
@@ -42,8 +48,12 @@ impl Engine {
         }
     }
 
-    /// With no `new`, the present version. With no `old`, the one before `new`.
-    pub async fn diff(&self, path: &RelPath, old: Option<&str>, new: Option<&str>) -> Result<Sides, CommandError> {
+    pub(crate) async fn choose_versions(
+        &self,
+        path: &RelPath,
+        old: Option<&str>,
+        new: Option<&str>,
+    ) -> Result<(Option<Chosen>, Chosen), CommandError> {
         let chosen = self.with_log(|share, log, _| {
             let (entry, versions) = (share.entry_named(path, log)?, share.versions_at(path, log)?);
             let named = |typed: Option<&str>| typed.map(|typed| share.version_named(path, typed, log)).transpose();
@@ -51,21 +61,20 @@ impl Engine {
             let new = named(new)?.or(versions.first().copied()).ok_or_else(folder)?;
             let content = |id: VersionId| share.head.version(id).content;
             let before = versions.iter().copied().skip_while(|id| *id != new).find(|id| content(*id) != content(new));
-            let side = |id: VersionId| (id.short(), share.wanted(entry, content(id)));
-            Ok::<_, CommandError>((named(old)?.or(before).map(side), side(new)))
+            let side = |id: VersionId| share.chosen_version(entry, id);
+            Ok((named(old)?.or(before).map(side), side(new)))
         });
-        let (old, new) = chosen.await??;
-        let mut sides = Sides { old: old.as_ref().map(|(id, _)| id.clone()), new: new.0.clone(), hunks: None };
-        if old.iter().chain([&new]).all(|(_, wanted)| wanted.content.size <= MERGE_BYTES_MAX) {
-            let old = match old {
-                Some((_, wanted)) => self.fetch(path, wanted, true).await?.unwrap_or_default(),
-                None => Vec::new(),
-            };
-            let new = self.fetch(path, new.1, true).await?.unwrap_or_default();
-            sides.hunks =
-                if old == new { Some(String::new()) } else { merge_engine::content::unified_diff(&old, &new) };
-        }
-        Ok(sides)
+        chosen.await?
+    }
+
+    /// The versions are chosen as for [`Engine::compare`].
+    pub async fn diff(&self, path: &RelPath, old: Option<&str>, new: Option<&str>) -> Result<Sides, CommandError> {
+        let (old, new) = self.compare(path, old, new).await?;
+        let old_bytes = old.as_ref().map_or(Some(&[][..]), |old| old.bytes.as_deref());
+        let hunks = old_bytes.zip(new.bytes.as_deref()).and_then(|(old, new)| {
+            if old == new { Some(String::new()) } else { merge_engine::content::unified_diff(old, new) }
+        });
+        Ok(Sides { old: old.map(|old| old.info.id), new: new.info.id, hunks })
     }
 
     /// Changes nothing unless every version that it needs is at hand.

@@ -4,6 +4,7 @@ use merge_engine::tree::{Conflict, ConflictKey, FileRef};
 use protocol::message::Made;
 use protocol::{Attributes, EntryId, NodeId, RelPath, Timestamp, Version, VersionId};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::engine::CommandError;
 use crate::share::Share;
@@ -11,7 +12,7 @@ use crate::share::Share;
 /// The author of changes made by `resolve`.
 const RESOLVER: &str = "resolve";
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ConflictInfo {
     pub path: String,
     /// `marks`, `copy`, `branch`, or `stale_save`, which was merged and is only reported.
@@ -39,6 +40,28 @@ pub enum Keep {
     /// The file, and the other version as a file of its own.
     Both,
     Author(String),
+}
+
+impl From<&str> for Keep {
+    fn from(typed: &str) -> Self {
+        match typed {
+            "current" => Keep::Current,
+            "other" => Keep::Other,
+            "both" => Keep::Both,
+            author => Keep::Author(author.into()),
+        }
+    }
+}
+
+impl std::fmt::Display for Keep {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Keep::Current => "current",
+            Keep::Other => "other",
+            Keep::Both => "both",
+            Keep::Author(author) => author,
+        })
+    }
 }
 
 /// How a conflict is to be settled.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use merge_engine::tree::{Entry, FileRef, HeadEntry, Place, Tree};
 use protocol::{Attributes, EntryId, NodeId, RelPath, Timestamp, Version, VersionId};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::timeline::RESTORER;
 use super::{Log, LogRow};
@@ -19,7 +20,7 @@ pub enum RestorePoint {
     Time(Timestamp),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Restored {
     pub restored: Vec<String>,
     /// What did not yet exist at that time. It stays in history.

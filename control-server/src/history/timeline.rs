@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use merge_engine::tree::FileRef;
 use protocol::{EntryId, RelPath, Version, VersionId};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Log, LogRow};
 use crate::engine::CommandError;
 use crate::share::Share;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct HistoryRow {
     /// RFC 3339, in UTC.
     pub time: String,
@@ -57,7 +58,7 @@ impl Share {
     pub(super) fn entry_named(&self, path: &RelPath, log: &Log) -> Result<EntryId, CommandError> {
         let last =
             || log.iter().rev().find(|(_, row)| row.paths().any(|had| had == path)).map(|(_, row)| row.change.id);
-        let unknown = || CommandError::Refused(format!("{path} is not in the share or its history"));
+        let unknown = || CommandError::Unknown(format!("{path} is not in the share or its history"));
         self.head.tree().find(path).or_else(last).ok_or_else(unknown)
     }
 
@@ -94,7 +95,7 @@ impl Share {
         Ok(timeline)
     }
 
-    fn describe(&self, row: &LogRow) -> Option<HistoryRow> {
+    pub(crate) fn describe(&self, row: &LogRow) -> Option<HistoryRow> {
         let (before, after, [old, new]) = (&row.change.before, &row.change.after, row.files());
         let path = row.paths().next()?;
         let moved = before.as_ref().zip(after.as_ref()).filter(|((_, was), (_, is))| was.place != is.place);
@@ -148,7 +149,7 @@ impl Share {
         versions.retain(|id| id.short().starts_with(&typed));
         match versions[..] {
             [one] => Ok(one),
-            [] => Err(CommandError::Refused(format!("{path} has no version {typed}; `cloudweave history` lists them"))),
+            [] => Err(CommandError::Unknown(format!("{path} has no version {typed}; `cloudweave history` lists them"))),
             _ => Err(CommandError::Refused(format!("{path} has several versions that start with {typed}; type more"))),
         }
     }

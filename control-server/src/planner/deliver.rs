@@ -20,6 +20,8 @@ pub(crate) enum Next {
     Retire,
     /// This entry of the replica is already where the wanted one belongs, and becomes it.
     TakeOver(EntryId, Target),
+    /// This entry, which is a viewer's own, is where the wanted one belongs.
+    Meet(EntryId, Target),
     Act(Action, Option<Target>),
     /// Another entry has to change first.
     Wait(Blocker),
@@ -41,6 +43,15 @@ pub(crate) struct Target {
     pub place: Place,
     pub head_name: Name,
     pub file: Option<FileRef>,
+    /// It is a viewer's own, and stays out of the base.
+    #[serde(default)]
+    pub is_own: bool,
+}
+
+impl Target {
+    fn new(place: Place, head_name: Name) -> Self {
+        Self { place, head_name, file: None, is_own: false }
+    }
 }
 
 pub(crate) struct Delivery<'a> {
@@ -48,6 +59,7 @@ pub(crate) struct Delivery<'a> {
     pub view: &'a View,
     pub capabilities: &'a Capabilities,
     pub rules: &'a IgnoreRules,
+    pub is_viewer: bool,
     pub is_busy: &'a dyn Fn(EntryId) -> bool,
     pub lingers: &'a dyn Fn(EntryId) -> bool,
     /// A change of the replica's own within this folder that is about to join the head.
@@ -87,7 +99,7 @@ impl Delivery<'_> {
         match base {
             Some(base) if is_placed(base, wanted) => match wanted.value {
                 Some(file) if base.value.file != Some(file) => {
-                    let target = Target { place: base.place.clone(), head_name: wanted.place.name.clone(), file: None };
+                    let target = Target::new(base.place.clone(), wanted.place.name.clone());
                     self.fill(id, file, target)
                 }
                 _ => Next::Rest,
@@ -97,12 +109,14 @@ impl Delivery<'_> {
                 (self.change_within)(id).map_or(Next::Retire, wait)
             }
             _ => match self.free_place(id, wanted) {
-                Continue(place) => {
-                    self.bring(id, wanted, Target { place, head_name: wanted.place.name.clone(), file: None })
-                }
+                Continue(place) => self.bring(id, wanted, Target::new(place, wanted.place.name.clone())),
                 Break(next) => next,
             },
         }
+    }
+
+    fn is_own(&self, id: EntryId) -> bool {
+        self.is_viewer && self.view.is_new(id)
     }
 
     fn held(&self, id: EntryId) -> Option<Held> {
@@ -115,7 +129,7 @@ impl Delivery<'_> {
         if let Some(held) = self.held(id) {
             return Next::Act(Action::RemoveFile { path, held }, None);
         }
-        let stays = |child: &EntryId| self.view.is_veiled(*child) || (self.lingers)(*child);
+        let stays = |child: &EntryId| self.view.is_veiled(*child) || (self.lingers)(*child) || self.is_own(*child);
         match self.view.seen().children(id).find(|child| !stays(child)) {
             Some(child) => wait(child),
             None if (self.lingers)(id) || self.view.seen().children(id).next().is_some() => Next::Linger,
@@ -147,6 +161,9 @@ impl Delivery<'_> {
         for name in once(rules.stand_in(&wanted.place.name)).chain(for_clashes.take(STAND_INS_MAX)) {
             let place = Place { folder, name };
             let Some(other) = seen.clashing(&place).find(|other| *other != id) else { return Continue(place) };
+            if self.is_own(other) {
+                return Break(Next::Meet(other, Target::new(place, wanted.place.name.clone())));
+            }
             if self.view.is_changed(other) {
                 return Break(wait(other));
             }
@@ -154,10 +171,7 @@ impl Delivery<'_> {
             if is_stranger && wanted.value.is_none() && !self.view.base().has(id) && !self.view.is_veiled(other) {
                 let exact = seen.at(&place).any(|at| at == other) && !(self.is_busy)(other);
                 if exact && (!self.capabilities.moves_folders || (self.lingers)(other)) {
-                    return Break(Next::TakeOver(
-                        other,
-                        Target { place, head_name: wanted.place.name.clone(), file: None },
-                    ));
+                    return Break(Next::TakeOver(other, Target::new(place, wanted.place.name.clone())));
                 }
             }
             if self.view.is_veiled(other) || (self.lingers)(other) {
@@ -202,7 +216,7 @@ impl Delivery<'_> {
         };
         // Where folders cannot move, a file leaves its folder altogether, so that the folder can go.
         let folder = if self.capabilities.moves_folders { base.place.folder } else { EntryId::ROOT };
-        let target = Target { place: Place { folder, name }, head_name: base.head_place().name, file: None };
+        let target = Target::new(Place { folder, name }, base.head_place().name);
         self.relocate(id, self.view.seen().path_of(&target.place), target)
     }
 
@@ -289,7 +303,7 @@ pub(crate) fn see_again(view: &mut View, folder: EntryId) -> Option<EntryId> {
 
 /// Records a step as done, in both trees. `item` is what the step left at its path.
 pub(crate) fn record(view: &mut View, id: EntryId, done: Option<(Target, Item)>, now: Timestamp) {
-    let Some((Target { place, head_name, file }, item)) = done else {
+    let Some((Target { place, head_name, file, is_own }, item)) = done else {
         for inside in view.seen().subtree(id) {
             view.set_seen(inside, None);
         }
@@ -320,7 +334,7 @@ pub(crate) fn record(view: &mut View, id: EntryId, done: Option<(Target, Item)>,
     if fits {
         view.set_seen(id, Some(Entry { place: place.clone(), value: Seen { item: item.clone(), veiled: false } }));
     }
-    if fits || view.base().has(id) && !view.seen().has(id) {
+    if !is_own && (fits || view.base().has(id) && !view.seen().has(id)) {
         let stands_for = (head_name != place.name).then_some(head_name);
         view.set_base(id, Some(Entry { place, value: Agreed { item, file, stands_for, replaced } }));
     }

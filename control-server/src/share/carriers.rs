@@ -39,7 +39,7 @@ impl Share {
     ) -> Option<ProxyId> {
         let replica = &self.replicas[index];
         let (member, home) = replica.member.as_ref().zip(replica.home())?;
-        let may_roam = matches!(member.placement, Placement::Anywhere { guests_write } if guests_write || !uploads);
+        let may_roam = matches!(member.placement, Placement::Anywhere { guests_write, .. } if guests_write || !uploads);
         // After a failure the replica's own proxy has a go, which is known to reach it.
         let may_roam = may_roam && replica.queue.updates.get(&id).is_none_or(|update| update.failures == 0);
         let holder = self.carrier(replica, id).or(replica.view.base_file(id).map(|_| home));

@@ -103,6 +103,9 @@ impl Share {
         if !replica.wants_absorbing() {
             return;
         }
+        if replica.is_viewer() {
+            return self.keep_changes(index, now);
+        }
         let matching = !overdue && replica.awaits_match();
         replica.changes.matching_until = matching.then(|| replica.changes.matching_until.unwrap_or(now + MATCHING_MAX));
         if !matching {

@@ -9,7 +9,8 @@ use crate::engine::CommandError;
 use crate::history::LogRow;
 
 /// What to do with deletes that the guard has stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
 pub enum Deletes {
     Confirm,
     Undo,
@@ -26,7 +27,7 @@ impl Share {
         match name.filter(|_| chosen.is_empty()) {
             Some(name) => {
                 let known: Vec<&str> = members().map(|(_, replica)| replica.record.name.as_str()).collect();
-                Err(CommandError::Refused(format!("no replica is called {name}; the names are {}", known.join(", "))))
+                Err(CommandError::Unknown(format!("no replica is called {name}; the names are {}", known.join(", "))))
             }
             None => Ok(chosen),
         }
@@ -92,17 +93,37 @@ impl Share {
                     Deletes::Undo => format!("{name}: {} files will be put back", self.undo_deletes(index, log, now)),
                 });
             }
-            let replica = &mut self.replicas[index];
-            replica.full_until = now;
-            if let Connection::Closed { until } = &mut replica.connection {
-                *until = now;
-            }
-            for id in replica.queue.updates.keys().copied().collect::<Vec<_>>() {
-                replica.queue.shorten_rest(id, now);
-            }
-            replica.unsettle_all(&self.head);
+            self.end_rests(index, now);
         }
         Ok(done)
+    }
+
+    fn end_rests(&mut self, index: usize, now: Timestamp) {
+        let replica = &mut self.replicas[index];
+        replica.full_until = now;
+        if let Connection::Closed { until } = &mut replica.connection {
+            *until = now;
+        }
+        for id in replica.queue.updates.keys().copied().collect::<Vec<_>>() {
+            replica.queue.shorten_rest(id, now);
+        }
+        replica.unsettle_all(&self.head);
+    }
+
+    /// Tries at once all that has failed. Unlike `resume`, it ends no pause.
+    pub(crate) fn retry(&mut self, name: Option<&str>, now: Timestamp) -> Result<Vec<String>, CommandError> {
+        self.chosen(name)?.into_iter().for_each(|index| self.end_rests(index, now));
+        self.notify(name, &[RelPath::ROOT], now)
+    }
+
+    pub(crate) fn forget_absent(&mut self, now: Timestamp) {
+        for index in 0..self.replicas.len() {
+            if self.replicas[index].member.is_none() && self.replicas[index].record.root.is_some() {
+                self.rejoin(index, now);
+            }
+            let replica = &mut self.replicas[index];
+            replica.is_forgotten = replica.member.is_none();
+        }
     }
 
     /// Forgets what the replica held, so that what it lacks now is delivered and not taken for deleted.

@@ -1,6 +1,7 @@
 //! Turns the most urgent updates of a replica into orders.
 
 use std::collections::BTreeSet;
+use std::collections::btree_map::Entry::Vacant;
 
 use merge_engine::tree::Entry;
 use protocol::link::LARGE_BYTES_MIN;
@@ -32,13 +33,17 @@ impl Share {
     /// Opens the replica, settles its doubts and has it tidy up, each when it is due.
     pub(super) fn start_upkeep(&mut self, index: usize, all_done: bool, now: Timestamp) {
         let (mode, replica) = (self.settings.mode, &mut self.replicas[index]);
+        if replica.connection == Connection::Open && replica.is_notified != replica.opened_as_notified {
+            replica.connection = Connection::Closed { until: now };
+        }
         match replica.connection {
             Connection::Closed { until } if until <= now => {
-                replica.connection = Connection::Opening;
+                (replica.connection, replica.opened_as_notified) = (Connection::Opening, replica.is_notified);
                 let root = replica.record.root.as_ref().map(|root| root.id);
                 let open =
                     if mode == Mode::Rehearse { Open::Inspect(root) } else { root.map_or(Open::Join, Open::Known) };
-                let work = Work::Open { replica: replica.id, mode: open, watch: mode == Mode::Watch };
+                let (watch, is_notified) = (mode == Mode::Watch, replica.is_notified);
+                let work = Work::Open { replica: replica.id, mode: open, watch, is_notified };
                 self.order_for(index, work, Job::Open, now);
             }
             Connection::Open if !replica.settling => {
@@ -106,11 +111,15 @@ impl Share {
     }
 
     fn order_reading(&mut self, index: usize, lane: Lane, entries: Vec<(EntryId, FileItem)>, now: Timestamp) {
-        let plan = if let [(id, file)] = &entries[..] { self.plan_reading(index, *id, file) } else { None };
+        let plan = match &entries[..] {
+            [(id, file)] if !self.replicas[index].is_viewer() => self.plan_reading(index, *id, file),
+            _ => None,
+        };
         let (replica, large) = (&self.replicas[index], plan.as_ref().map(|_| entries[0].clone()));
         let Some((reader, helpers)) = plan.or(replica.home().map(|home| (home, Vec::new()))) else { return };
         let files = entries.iter().map(|(entry, file)| replica.original(*entry, file)).collect();
-        let work = Work::TakeIn { replica: replica.id, files, hold: self.settings.mode != Mode::Rehearse, helpers };
+        let hold = self.settings.mode != Mode::Rehearse && !replica.is_viewer();
+        let work = Work::TakeIn { replica: replica.id, files, hold, helpers };
         self.order_at(reader, index, work, Job::TakeIn(lane, entries), now);
         if let Some((id, file)) = large {
             self.anticipate(index, id, &file, reader);
@@ -129,17 +138,19 @@ impl Share {
             self.order_for(index, work, Job::Ask(lane, id, ask), now);
             return true;
         }
-        if replica.view.is_changed(id) || replica.record.held_at.is_some() || replica.unaccepted_hazard().is_some() {
-            return false;
-        }
-        let next = self.plan(index, |delivery| delivery.next(id));
+        let next = match replica.in_the_way.get(&id).copied() {
+            _ if replica.record.held_at.is_some() || replica.unaccepted_hazard().is_some() => return false,
+            Some(wanted) => self.make_way(index, id, wanted),
+            None if replica.view.is_changed(id) => return false,
+            None => self.plan(index, |delivery| delivery.next(id)),
+        };
         self.follow(index, id, next, batch, now)
     }
 
-    fn plan(&self, index: usize, decide: impl FnOnce(&Delivery<'_>) -> Next) -> Next {
+    pub(super) fn plan(&self, index: usize, decide: impl FnOnce(&Delivery<'_>) -> Next) -> Next {
         let replica = &self.replicas[index];
         let Some(capabilities) = replica.capabilities() else { return Next::Rest };
-        let on_its_way = |id: &EntryId| !replica.queue.has_failed(*id);
+        let on_its_way = |id: &EntryId| !replica.queue.has_failed(*id) && !replica.is_viewer();
         let change_within = |folder: EntryId| {
             let is_inside = |id: &EntryId| match replica.view.seen().has(*id) {
                 true => replica.view.seen().is_within(*id, folder),
@@ -152,6 +163,7 @@ impl Share {
             view: &replica.view,
             capabilities,
             rules: &replica.rules,
+            is_viewer: replica.is_viewer(),
             is_busy: &|id| replica.busy.contains_key(&id),
             lingers: &|id| replica.record.lingering.contains(&id),
             change_within: &change_within,
@@ -165,6 +177,14 @@ impl Share {
             Next::Record(file) => replica.view.update_base(id, |base| base.value.file = Some(file)),
             Next::Retire => replica.view.rekey(id, EntryId(self.ids.draw())),
             Next::TakeOver(old, target) => replica.take_over(old, id, target),
+            Next::Meet(own, _) => {
+                replica.queue.block(id, own);
+                if let Vacant(slot) = replica.in_the_way.entry(own) {
+                    slot.insert(id);
+                    replica.unsettled.insert(own);
+                }
+            }
+            Next::Linger if replica.is_viewer() => replica.disown(id, &mut self.ids),
             Next::Linger => {
                 replica.record.lingering.insert(id);
                 replica.queue.withdraw(id);
@@ -249,6 +269,9 @@ impl Share {
         };
         let step = Step { intent: self.counters.next_intent, action, sources };
         self.counters.next_intent.0 += 1;
+        if step.sources.first().is_some_and(|source| Some(source.proxy) != batch.writer.or(home)) {
+            self.replicas[index].crossing.insert(step.intent);
+        }
         // Sources are of no use after a restart.
         let recorded = Step { sources: Vec::new(), action: step.action.clone(), ..step };
         self.replicas[index].add_intent(Intent { entry: id, step: recorded, target });

@@ -13,6 +13,7 @@ mod persist;
 mod placement;
 mod replica;
 mod sources;
+mod viewer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -39,6 +40,10 @@ pub enum Event {
     Delivered {
         replica: String,
         action: Action,
+        /// Since the replica fell behind on this file.
+        waited: std::time::Duration,
+        /// No replica that its own proxy serves had the bytes, so they had to come from another proxy.
+        crossed: bool,
     },
     Merged {
         path: protocol::RelPath,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use protocol::message::{Fate, Outcome, Taken, Work};
 use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Item, Root, Timestamp};
 
-use super::replica::Connection;
+use super::replica::{Connection, Intent};
 use super::{Event, Flight, Job, Replica, Share};
 use crate::planner::deliver::{record, see_again};
 use crate::settings::Mode;
@@ -97,6 +97,9 @@ impl Share {
         if let Some(twin) = self.replicas.iter().position(is_same) {
             // If it ever takes the other's place, a base from before would make our own deliveries look like edits.
             self.rejoin(index, now);
+            // What anyone saves there cannot be told apart, so one editor makes it an editor's folder.
+            let is_viewer = self.replicas[index].is_viewer();
+            self.replicas[twin].member.iter_mut().for_each(|member| member.receives_only &= is_viewer);
             let replica = &mut self.replicas[index];
             let (id, home) = (replica.id, std::mem::take(&mut replica.lodging).home);
             replica.twin_of = Some(twin);
@@ -177,7 +180,7 @@ impl Share {
     }
 
     fn taken_in(&mut self, index: usize, id: EntryId, file: &FileItem, result: Result<Taken, Fault>, now: Timestamp) {
-        if let Ok(taken) = &result {
+        if let Some(taken) = result.as_ref().ok().filter(|_| !self.replicas[index].is_viewer()) {
             self.check_copies(taken.content, None, now);
         }
         let replica = &mut self.replicas[index];
@@ -213,10 +216,17 @@ impl Share {
     fn step_done(&mut self, index: usize, id: IntentId, item: Option<Item>, now: Timestamp) {
         let replica = &mut self.replicas[index];
         let fits = |wants_file: Option<bool>| wants_file == item.as_ref().map(|item| !item.is_folder());
-        if !replica.intents.get(&id).is_some_and(|i| fits(i.target.as_ref().map(|target| target.file.is_some()))) {
+        let wants_file = |intent: &Intent| {
+            let moves_file = matches!(intent.step.action, Action::MoveFile { .. });
+            intent.target.as_ref().map(|target| target.file.is_some() || moves_file)
+        };
+        if !replica.intents.get(&id).is_some_and(|intent| fits(wants_file(intent))) {
             return self.step_failed(index, id, Some(Fault::lost_race()), now);
         }
+        let crossed = replica.crossing.contains(&id);
         let Some(intent) = replica.end_intent(id, now) else { return };
+        let waited =
+            replica.queue.updates.get(&intent.entry).map_or(Duration::ZERO, |update| now.since(update.arrived));
         if let Action::Write { content, .. } = &intent.step.action {
             replica.record.full.take_if(|(size, _)| content.size >= *size);
         }
@@ -233,7 +243,7 @@ impl Share {
             replica.settle_at.get_or_insert(now + TIDY_DELAY);
         }
         let (name, displaced) = (replica.record.name.clone(), intent.step.action.displaces().map(|held| held.content));
-        self.effects.events.push(Event::Delivered { replica: name, action: intent.step.action });
+        self.effects.events.push(Event::Delivered { replica: name, action: intent.step.action, waited, crossed });
         if let Some(content) = displaced {
             self.check_copies(content, None, now);
         }
@@ -318,7 +328,8 @@ impl Share {
                     let action = replica.intents.get(&id).map(|intent| &intent.step.action);
                     // Another file may have taken the link's place, and that is no edit of the file's other names.
                     if let Some(Action::Link { source, .. }) = action
-                        && let Some(linked) = replica.view.seen().find(source).and_then(|id| replica.view.base().get(id))
+                        && let Some(linked) =
+                            replica.view.seen().find(source).and_then(|id| replica.view.base().get(id))
                     {
                         item = linked.value.item.clone();
                     }

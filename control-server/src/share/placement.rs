@@ -131,8 +131,17 @@ impl Share {
         let replica = &self.replicas[index];
         let Some((home, member)) = replica.home().zip(replica.member.as_ref()) else { return false };
         let may_move = replica.lodging.moved_at.is_none_or(|at| now.since(at) >= STAY_MIN) || replica.failures > 0;
-        let wants_to = !self.map.is_serving(home) || (may_move && self.map.should_leave(member.site, home));
+        let is_astray =
+            self.preferred_home(index).map_or_else(|| self.map.should_leave(member.site, home), |id| id != home);
+        let wants_to = !self.map.is_serving(home) || (may_move && is_astray);
         wants_to && !replica.is_pinned() && self.best_home(index, Some(home)).is_some()
+    }
+
+    fn preferred_home(&self, index: usize) -> Option<ProxyId> {
+        let member = self.replicas[index].member.as_ref()?;
+        let Placement::Anywhere { preferred: Some(name), .. } = &member.placement else { return None };
+        let reaches = |id: &ProxyId| self.map.sounding(member.site, *id) != Some(protocol::link::Sounding::Failed);
+        self.map.serving().filter(reaches).find(|id| self.map.proxies[id].name == *name)
     }
 
     /// Proxies that serve the share, or served this replica last, hold its earlier versions.
@@ -155,7 +164,7 @@ impl Share {
             started: &|_| 0,
         };
         let any = || map.serving().max_by_key(|id| (map.sounding(member.site, *id).is_none(), holders.contains(id)));
-        map.choose(&carrying).or_else(any).filter(|id| Some(*id) != left)
+        self.preferred_home(index).or_else(|| map.choose(&carrying)).or_else(any).filter(|id| Some(*id) != left)
     }
 
     /// Moves a replica that is ready to, and finds a home for one that has none.

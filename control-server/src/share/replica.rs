@@ -78,7 +78,16 @@ pub(crate) struct Replica {
 
     /// The replica, by index, that is the very same folder. Only that one is read and written.
     pub twin_of: Option<usize>,
+    /// It has left for good, so nothing waits for it.
+    pub is_forgotten: bool,
     pub lodging: Lodging,
+    /// Whether webhooks tell of its changes, and whether its proxy has been told that they do.
+    pub is_notified: bool,
+    pub opened_as_notified: bool,
+    /// A viewer's own things whose names the head wants, and for which entries.
+    pub in_the_way: BTreeMap<EntryId, EntryId>,
+    /// The writes under way whose bytes come from another proxy.
+    pub crossing: BTreeSet<IntentId>,
     pub connection: Connection,
     pub failures: u32,
     /// Until then, no write as large as the one that found it full is tried.
@@ -123,7 +132,12 @@ impl Replica {
             route: Route { download: 1e7, upload: 1e7, crossing: None },
             changes: Changes::default(),
             twin_of: None,
+            is_forgotten: false,
             lodging: Lodging::default(),
+            is_notified: false,
+            opened_as_notified: false,
+            in_the_way: BTreeMap::new(),
+            crossing: BTreeSet::new(),
             connection: Connection::Closed { until: Timestamp(i64::MIN) },
             failures: 0,
             full_until: Timestamp(i64::MIN),
@@ -198,6 +212,7 @@ impl Replica {
         self.busy.remove(&intent.entry);
         self.doubts.remove(&id);
         self.looks.remove(&id);
+        self.crossing.remove(&id);
         self.unsettled.insert(intent.entry);
         Some(intent)
     }
@@ -227,7 +242,7 @@ impl Replica {
         let touched = self.view.take_touched();
         self.unsaved.extend(&touched);
         let mut entries = std::mem::take(&mut self.unsettled);
-        if self.twin_of.is_some() {
+        if self.twin_of.is_some() || self.is_forgotten {
             return self
                 .queue
                 .updates
@@ -252,7 +267,14 @@ impl Replica {
             }
             let busy = self.busy.contains_key(&id);
             let lingers = self.record.lingering.contains(&id);
-            if busy || self.view.is_changed(id) || (!lingers && is_behind(head, &self.view, id)) {
+            if !self.view.is_new(id) {
+                self.in_the_way.remove(&id);
+            }
+            let needs_work = match self.view.is_changed(id) {
+                true => !self.is_viewer() || self.own_change_needs_work(id),
+                false => !lingers && is_behind(head, &self.view, id),
+            };
+            if busy || needs_work {
                 self.queue.offer(id, now, self.bytes_to_move(head, id), &self.route);
             } else {
                 self.queue.withdraw(id);

@@ -25,6 +25,14 @@ pub enum Table {
     Proxies,
     JoinTokens,
     Catalogue,
+    People,
+    Accounts,
+    Teams,
+    TeamShares,
+    Invitations,
+    Passes,
+    Setup,
+    Audit,
 }
 
 /// Puts a row, or removes it if there is no record.
@@ -53,6 +61,16 @@ pub trait Store: Send {
     /// Every id and record, in the order of the ids.
     async fn read(&mut self, table: Table) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError>;
 
+    /// The last rows whose ids come before this one, last first.
+    async fn read_before(
+        &mut self,
+        table: Table,
+        id: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+        Ok(self.read(table).await?.into_iter().rev().filter(|row| row.0[..] < *id).take(limit).collect())
+    }
+
     /// All of the writes or none, and durable on return. No row is written twice in one commit.
     async fn commit(&mut self, writes: Vec<Write>) -> Result<(), StoreError>;
 
@@ -62,7 +80,7 @@ pub trait Store: Send {
 
 impl Write {
     /// Records are arrays of fields, so a later release may add fields at the end, and variants anywhere.
-    pub(crate) fn new<K: Serialize, V: Serialize>(table: Table, key: &K, value: Option<&V>) -> Self {
+    pub fn new<K: Serialize, V: Serialize>(table: Table, key: &K, value: Option<&V>) -> Self {
         Self { table, id: encode(key), record: value.map(encode) }
     }
 }
@@ -71,13 +89,30 @@ fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec(value).expect("records hold only plain data")
 }
 
-pub(crate) async fn read_rows<K: DeserializeOwned, V: DeserializeOwned>(
-    store: &mut dyn Store,
+fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     table: Table,
+    rows: Vec<(Vec<u8>, Vec<u8>)>,
 ) -> Result<Vec<(K, V)>, StoreError> {
     let damaged = |error: rmp_serde::decode::Error| StoreError::Damaged(format!("{table:?}: {error}"));
     let decode = |(id, record): (Vec<u8>, Vec<u8>)| {
         Ok((rmp_serde::from_slice(&id).map_err(damaged)?, rmp_serde::from_slice(&record).map_err(damaged)?))
     };
-    store.read(table).await?.into_iter().map(decode).collect()
+    rows.into_iter().map(decode).collect()
+}
+
+pub async fn read_rows<K: DeserializeOwned, V: DeserializeOwned>(
+    store: &mut dyn Store,
+    table: Table,
+) -> Result<Vec<(K, V)>, StoreError> {
+    decode(table, store.read(table).await?)
+}
+
+/// For a table that is keyed by number. MessagePack's unsigned numbers sort as their bytes do.
+pub(crate) async fn read_last_rows<V: DeserializeOwned>(
+    store: &mut dyn Store,
+    table: Table,
+    before: u64,
+    limit: usize,
+) -> Result<Vec<(u64, V)>, StoreError> {
+    decode(table, store.read_before(table, &encode(&before), limit).await?)
 }

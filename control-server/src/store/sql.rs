@@ -15,6 +15,7 @@ use super::{Store, StoreError, Table, Write};
 const MIGRATIONS: &[(&str, &str)] = &[
     ("share state", include_str!("../../migrations/0001_share_state.sql")),
     ("server", include_str!("../../migrations/0002_server.sql")),
+    ("teams", include_str!("../../migrations/0003_teams.sql")),
 ];
 
 /// Rows in one statement. Few sizes are used, so that prepared statements are reused.
@@ -47,6 +48,14 @@ fn table_name(table: Table) -> &'static str {
         Table::Proxies => "proxies",
         Table::JoinTokens => "join_tokens",
         Table::Catalogue => "catalogue",
+        Table::People => "people",
+        Table::Accounts => "accounts",
+        Table::Teams => "teams",
+        Table::TeamShares => "team_shares",
+        Table::Invitations => "invitations",
+        Table::Passes => "passes",
+        Table::Setup => "setup",
+        Table::Audit => "audit",
     }
 }
 
@@ -95,6 +104,18 @@ impl Store for SqlStore {
     async fn read(&mut self, table: Table) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
         let query = format!("SELECT id, record FROM {} WHERE share = $1 ORDER BY id", table_name(table));
         Ok(sqlx::query_as(AssertSqlSafe(query)).bind(&self.share).fetch_all(&mut self.connection).await?)
+    }
+
+    async fn read_before(
+        &mut self,
+        table: Table,
+        id: &[u8],
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+        let name = table_name(table);
+        let query = format!("SELECT id, record FROM {name} WHERE share = $1 AND id < $2 ORDER BY id DESC LIMIT $3");
+        let query = sqlx::query_as(AssertSqlSafe(query)).bind(&self.share).bind(id);
+        Ok(query.bind(i64::try_from(limit).unwrap_or(i64::MAX)).fetch_all(&mut self.connection).await?)
     }
 
     async fn commit(&mut self, writes: Vec<Write>) -> Result<(), StoreError> {

@@ -93,7 +93,10 @@ impl Station {
         let (peers, gauges) = (Arc::new(Link(peer)), Arc::default());
         let surroundings = Surroundings { disk: disk.clone(), cache_bytes_max: u64::MAX, replicas, peers, gauges };
         let mut station = Self { proxy: Proxy::new(id, SHARE, surroundings), originals: Vec::new(), id, disk };
-        station.order(Work::Open { replica: REPLICA, mode: Open::Join, watch: false }).await.expect("it opens");
+        station
+            .order(Work::Open { replica: REPLICA, mode: Open::Join, watch: false, is_notified: false })
+            .await
+            .expect("it opens");
         for (name, file) in ["0", "1", "2", "3"].into_iter().zip(&*FILES) {
             assert!(replica.put(name, &file.bytes));
             let path = RelPath::new(name).expect("a digit is a name");

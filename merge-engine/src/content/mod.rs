@@ -4,6 +4,7 @@
 //! side wins each dispute, and keeping the others is the caller's job. `docs/merging.md` has the rules.
 
 mod cloud_copies;
+mod compare;
 mod data;
 mod diff;
 mod encoding;
@@ -17,6 +18,7 @@ mod unified;
 use std::fmt;
 
 pub use self::cloud_copies::{cloud_copy_original, fold_copy};
+pub use self::compare::{Passage, Span, as_text, word_diff};
 use self::diff::Budget;
 pub use self::encoding::looks_like_text;
 use self::encoding::{Charset, Decoded, decode, decode_all};

@@ -71,7 +71,18 @@ impl Absorption<'_, '_> {
     /// Records that the file as seen is this version.
     fn agree_on_content(&mut self, id: EntryId, file: FileRef) {
         let Some(item) = self.view.seen_file(id).cloned() else { return };
-        self.view.update_base(id, |base| (base.value.item, base.value.file) = (Item::File(item), Some(file)));
+        // Its other names were listed with the very same bytes, whatever becomes of them before they are read.
+        let is_alike = |other: &EntryId| {
+            let is_agreed_link = self.base_key(*other) == item.key && !(self.context.is_busy)(*other);
+            let has_node = self.view.base_file(*other).is_some_and(|agreed| agreed.node == file.node);
+            is_agreed_link && has_node && self.view.seen_file(*other) == Some(&item)
+        };
+        let links: Vec<EntryId> =
+            item.key.into_iter().flat_map(|key| self.view.with_key(key)).filter(is_alike).collect();
+        for name in links.into_iter().chain([id]) {
+            self.view
+                .update_base(name, |base| (base.value.item, base.value.file) = (Item::File(item.clone()), Some(file)));
+        }
     }
 
     fn base_key(&self, id: EntryId) -> Option<FileKey> {
@@ -357,8 +368,11 @@ impl Absorption<'_, '_> {
     /// Keeps the version that lost a dispute, unless the same bytes are already kept for this file.
     fn keep_aside(&mut self, id: EntryId, loser: VersionId, cause: String) {
         let version = self.head.version(loser).clone();
+        let is_own = version.authors == [self.context.author.clone()];
         let holds_it = |key: (EntryId, VersionId), conflict: &Conflict| {
             let kept = match conflict {
+                // Whoever has the copy may have moved it over the file, and a listing has yet to show it gone.
+                Conflict::Copy { copy, .. } if self.view.base().has(*copy) && !version.stale && is_own => None,
                 // A copy that is another name of this very file is about to lose those bytes too.
                 Conflict::Copy { copy, .. } => {
                     self.head.file(*copy).filter(|copy| Some(*copy) != self.head.file(id)).map(|file| file.version)

@@ -2,6 +2,7 @@
 
 mod chunking;
 mod cloud_copies;
+mod compare;
 mod data_files;
 mod encodings;
 mod limits;

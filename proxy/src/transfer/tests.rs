@@ -77,7 +77,7 @@ impl Pair {
                 share,
                 Surroundings { disk, cache_bytes_max: u64::MAX, replicas, peers, gauges: Arc::default() },
             );
-            proxy.replicas.open(REPLICA, Open::Join, None).await.unwrap();
+            proxy.replicas.open(REPLICA, Open::Join, None, false).await.unwrap();
             proxy
         };
         let (meddler, bytes, requests) = Default::default();

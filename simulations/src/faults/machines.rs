@@ -148,11 +148,12 @@ impl World {
             site: SiteId([index as u8; 16]),
             placement: match kind {
                 Kind::Disk => Placement::At((index % story.proxies).to_string()),
-                _ => Placement::Anywhere { guests_write: *kind == Kind::Bucket },
+                _ => Placement::Anywhere { guests_write: *kind == Kind::Bucket, preferred: None },
             },
             is_remote: *kind != Kind::Disk && story.plant != Some(Plant::NoWaitForLateWrites),
             name: letter(index).into(),
             allow_unsafe: false,
+            receives_only: false,
         };
         let start = Mutex::new(Timestamp::from_parts(1_772_600_000, 0));
         let world = Arc::new(Self {

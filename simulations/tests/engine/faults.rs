@@ -73,6 +73,8 @@ fn seeds_that_once_failed_pass() {
         (47951, "the same for a move"),
         (40188, "a link whose reply is lost is swapped with another file"),
         (65477, "two kindred files are swapped in a bucket"),
+        (89483, "a file is swapped with its conflict copy"),
+        (97048, "a file is edited through a link, and then swapped away before it is read"),
         (54407, "a conflict copy is another name of the disputed file"),
     ] {
         assert_eq!(run(&Story::from_seed(seed), false).breach, None, "{what}");

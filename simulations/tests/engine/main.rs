@@ -7,6 +7,7 @@ mod retention;
 mod saves;
 mod scheduling;
 mod trees;
+mod viewers;
 
 use simulations::{Kind, Team};
 
