@@ -15,6 +15,7 @@ pub mod local;
 pub mod memory;
 mod network;
 mod onedrive;
+pub mod public_net;
 #[cfg(feature = "test-rig")]
 pub mod rig;
 pub mod s3;

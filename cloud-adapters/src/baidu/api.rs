@@ -122,7 +122,7 @@ pub fn post(method: &str, fields: &[(&str, String)]) -> Request {
     request.body("application/x-www-form-urlencoded", form)
 }
 
-fn read<T: DeserializeOwned>(reply: &Reply) -> Answer<T> {
+pub(super) fn read<T: DeserializeOwned>(reply: &Reply) -> Answer<T> {
     match Code::of(reply) {
         Some(code) => Ok(Err(code)),
         None if reply.is_success() => reply.json().map(Ok),

@@ -68,8 +68,6 @@ impl From<Code> for Fault {
             -7 | 31062 => (Refused, "refuses this name, or access to it"),
             31299 | 31364 | 31365 => (Refused, "refuses a file of this size for this account"),
             -10 | 31112 | 31218 => (Full, "is full; free some space there"),
-            20017 => (Misconfigured, "says that access was withdrawn; sign in again with `cloudweave login`"),
-            6 => (Misconfigured, "denies access to the account; in ten minutes, sign in again with `cloudweave login`"),
             20015 => (Misconfigured, "has disabled the app; see its page in the developer console"),
             31024 | 20011 | 20013 => {
                 (Misconfigured, "does not allow the app this; see its page in the developer console")
@@ -90,7 +88,9 @@ pub(super) fn triage(request: &Request, reply: &Reply) -> Triage {
         // The recursive listing has a low limit of its own, and the caller has another way.
         Some(Code(31034)) if calls("listall") => Triage::Deliver,
         Some(code) if code.is_throttling() => Triage::Throttled(reply.retry_after()),
-        Some(code @ Code(20015 | 20017)) => Triage::Fatal(code.into()),
+        Some(Code(20017)) => Triage::SignInEnded("Baidu Netdisk says that access was withdrawn (error 20017)"),
+        Some(Code(6)) => Triage::SignInEnded("Baidu Netdisk denies access to the account (error 6); wait ten minutes"),
+        Some(code @ Code(20015)) => Triage::Fatal(code.into()),
         Some(Code(number @ (31021 | 31022 | 31067..=31073))) => Triage::Failed(format!("error {number}")),
         None if reply.status == 429 => Triage::Throttled(reply.retry_after()),
         None if reply.status >= 500 => Triage::Failed(format!("status {}", reply.status)),

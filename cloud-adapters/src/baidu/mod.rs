@@ -5,6 +5,7 @@
 //! under racing calls is found out for each replica: see [`probe`].
 
 mod api;
+mod desk;
 mod download;
 mod entry;
 mod errors;
@@ -26,7 +27,7 @@ use tokio::sync::OnceCell;
 
 use crate::cloud::kit::{
     Delta, Done, Fetched, Found, FoundRoot, Job, Mirror, Node, Notes, Profile, SignIn, Spot, TokenPlace, Vendor,
-    Workplace, Workshop,
+    WebSignIn, Workplace, Workshop,
 };
 use api::{Api, User};
 use listing::Scans;
@@ -42,7 +43,7 @@ pub(crate) const PROFILE: Profile = Profile {
     kind: "baidu",
     title: "Baidu Netdisk",
     rclone_type: None,
-    options: &["read_twice"],
+    options: &["read_twice", desk::APP_NAME_OPTION],
     sign_in: SignIn {
         authorize_url: "https://openapi.baidu.com/oauth/2.0/authorize",
         token_url: "https://openapi.baidu.com/oauth/2.0/token",
@@ -57,6 +58,7 @@ pub(crate) const PROFILE: Profile = Profile {
         shown_code_redirect: Some(Some("oob")),
         reword_as_get: Some(reword_sign_in),
         refresh_spends_token: true,
+        web: WebSignIn { identity_scope: None, authorize_parameters: &[("confirm_login", "1")], pkce: false },
     },
     token_place: TokenPlace::Query("access_token"),
     token_domains: &["baidu.com", "baidupcs.com"],
@@ -65,6 +67,7 @@ pub(crate) const PROFILE: Profile = Profile {
     calls_at_once: 4,
     triage: errors::triage,
     vendor: |workplace| Box::new(Baidu::new(workplace)),
+    desk: &desk::BaiduDesk,
 };
 
 /// Baidu's device flow has its own words for the standard's.

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::pacer::Pacer;
 use super::profile::{Profile, TokenPlace, Triage};
 use super::request::{Reply, Request};
-use super::tokens::{TokenSource, Tokens};
+use super::tokens::{TokenKeeper, TokenSource, Tokens};
 use crate::http::{self, Broken, Incoming, Outgoing};
 use crate::{Body, ByteStream, Network};
 
@@ -58,6 +58,8 @@ pub struct Account {
     /// The only authorities to trust, as PEM.
     pub(super) authorities: Option<Vec<u8>>,
     pub(super) token_source: TokenSource,
+    /// Its holder has a browser and no terminal.
+    pub(super) is_members: bool,
     pub(super) tokens: tokio::sync::Mutex<Option<Tokens>>,
     endpoint: Option<Url>,
     pacer: Mutex<Pacer>,
@@ -119,7 +121,21 @@ impl Account {
             http::certificates(&pem).map(|_| pem).ok_or_else(|| format!("{} holds no PEM certificate", file.display()))
         };
         let authorities = settings.ca_file.as_ref().map(read).transpose()?;
-        Self::trusting(name, profile, settings, token_file.map_or(TokenSource::Memory, TokenSource::File), authorities)
+        let token_source = token_file.map_or(TokenSource::Memory, TokenSource::File);
+        Self::trusting(name, profile, settings, token_source, authorities, false)
+    }
+
+    /// A member's account. Nothing is sent yet, and no file is read: `authorities_pem` stands for the `ca_file`. With
+    /// no `keeper`, the tokens last only as long as the account.
+    pub fn kept(
+        name: &str,
+        profile: &'static Profile,
+        settings: RemoteSettings,
+        authorities_pem: Option<Vec<u8>>,
+        keeper: Option<Arc<dyn TokenKeeper>>,
+    ) -> Result<Arc<Self>, String> {
+        let token_source = keeper.map_or(TokenSource::Memory, TokenSource::Keeper);
+        Self::trusting(name, profile, settings, token_source, authorities_pem, true)
     }
 
     pub(super) fn trusting(
@@ -128,6 +144,7 @@ impl Account {
         settings: RemoteSettings,
         token_source: TokenSource,
         authorities: Option<Vec<u8>>,
+        is_members: bool,
     ) -> Result<Arc<Self>, String> {
         if let Some(unknown) = settings.options.keys().find(|option| !profile.options.contains(&option.as_str())) {
             return Err(format!("a {} remote has no setting called {unknown}", profile.kind));
@@ -152,7 +169,19 @@ impl Account {
         }
         let (http, turns) = (builder.build().map_err(describe)?, Semaphore::new(profile.calls_at_once));
         let (name, tokens, pacer) = (name.into(), Default::default(), Mutex::default());
-        Ok(Arc::new(Self { name, profile, settings, http, authorities, token_source, tokens, endpoint, pacer, turns }))
+        Ok(Arc::new(Self {
+            name,
+            profile,
+            settings,
+            http,
+            authorities,
+            token_source,
+            is_members,
+            tokens,
+            endpoint,
+            pacer,
+            turns,
+        }))
     }
 
     /// Equal for accounts in the same place on the network.
@@ -250,6 +279,7 @@ impl Account {
                         continue;
                     }
                     Triage::Failed(cause) => Fault::other(format!("{} failed: {cause}", self.profile.title)),
+                    Triage::SignInEnded(why) => return Err(stopped(self.must_sign_in(why), was_resent)),
                     Triage::Fatal(fault) => return Err(stopped(fault, was_resent)),
                 },
             };

@@ -22,6 +22,7 @@ pub(crate) struct LentFolder {
     options: BTreeMap<String, String>,
     relist: Option<Duration>,
     path: String,
+    is_members: bool,
 }
 
 fn checked(path: &str) -> Result<&str, String> {
@@ -39,6 +40,7 @@ impl Account {
             options: self.settings.options.clone(),
             relist: self.settings.relist,
             path: checked(path).map_err(|cause| Fault::new(FaultKind::Misconfigured, cause))?.into(),
+            is_members: self.is_members,
         })))
     }
 
@@ -57,10 +59,11 @@ impl LentFolder {
         notes: Notes,
         network: Network,
     ) -> Result<Arc<dyn Adapter>, String> {
-        let Self { name, kind, endpoint, authorities, options, relist, path } = self.clone();
+        let Self { name, kind, endpoint, authorities, options, relist, path, is_members } = self.clone();
         let profile = profile_named(&kind).ok_or_else(|| format!("this version knows no cloud called {kind:?}"))?;
         let settings = RemoteSettings { endpoint, options, relist, network, ..RemoteSettings::default() };
-        let account = Account::trusting(&name, profile, settings, TokenSource::Lender(lender), authorities)?;
+        let account =
+            Account::trusting(&name, profile, settings, TokenSource::Lender(lender), authorities, is_members)?;
         Ok(account.folder(checked(&path)?, notes))
     }
 }

@@ -6,11 +6,13 @@
 
 mod account;
 mod copies;
+mod desk;
 mod glance;
 mod jobs;
 mod lending;
 mod mirror;
 mod notes;
+mod notice;
 mod oauth;
 mod pacer;
 mod profile;
@@ -25,20 +27,25 @@ mod verify;
 use std::sync::Arc;
 
 pub use account::{Account, RemoteSettings};
+pub use desk::{Holder, Quota, Subscription};
 pub(crate) use lending::LentFolder;
 pub use notes::{NoteKeeper, Notes, write_private};
+pub use notice::{Notice, NoticeCall};
 pub use oauth::{CodeLogin, DeviceLogin};
 pub use profile::Profile;
 use replica::CloudFolder;
+pub use tokens::{RECONNECT, TokenKeeper};
 
 use crate::Adapter;
 
 /// The names that a vendor's folder uses.
 pub(crate) mod kit {
     pub(crate) use super::account::Account;
+    pub(crate) use super::desk::{Desk, Holder, Quota, Subscription};
     pub(crate) use super::mirror::{Mirror, Node, NodeKind, PASSING_ID, RemoteFile, Spot};
     pub(crate) use super::notes::Notes;
-    pub(crate) use super::profile::{Profile, SignIn, TokenPlace, Triage};
+    pub(crate) use super::notice::{Notice, NoticeCall};
+    pub(crate) use super::profile::{Profile, SignIn, TokenPlace, Triage, WebSignIn};
     pub(crate) use super::request::{Reply, Request};
     pub(crate) use super::vendor::{
         Checksum, Delta, Done, Feed, Fetched, Found, FoundRoot, Job, Upload, Vendor, Workplace, Workshop, halfway,

@@ -43,6 +43,11 @@ impl DeviceLogin {
 }
 
 impl CodeLogin {
+    /// The browser brings this back with the code.
+    pub fn state(&self) -> &str {
+        self.state.secret()
+    }
+
     /// The code in the address that the browser was sent to, or `None` if that is not the answer to this sign-in.
     pub fn code_in(&self, address: &str) -> Option<Result<String, Fault>> {
         let query = address.split_once('?')?.1.split('#').next()?;
@@ -60,7 +65,7 @@ fn tokens_of(answer: BasicTokenResponse) -> Tokens {
         access: Some(answer.access_token().secret().clone()),
         expires: answer.expires_in().map(|life| Timestamp::from(SystemTime::now()) + life),
         refresh: answer.refresh_token().map(|token| token.secret().clone()),
-        issued_for: String::new(),
+        ..Tokens::default()
     }
 }
 
@@ -72,16 +77,17 @@ impl Account {
         self.locate(&self.profile.sign_in.url_defaults.iter().fold(template.into(), fill))
     }
 
+    fn lacks(&self, setting: &str) -> Fault {
+        let (name, title, kind) = (&self.name, self.profile.title, self.profile.kind);
+        let message = format!(
+            "the remote {name} has no {setting}; register an app with {title} as docs/clouds/{kind}.md describes"
+        );
+        Fault::new(FaultKind::Misconfigured, message)
+    }
+
     fn oauth_client(&self) -> Result<Client, Fault> {
         let (sign_in, settings) = (&self.profile.sign_in, &self.settings);
-        let lacks = |setting| {
-            let (name, title, kind) = (&self.name, self.profile.title, self.profile.kind);
-            let message = format!(
-                "the remote {name} has no {setting}; register an app with {title} as docs/clouds/{kind}.md describes"
-            );
-            Fault::new(FaultKind::Misconfigured, message)
-        };
-        let id = settings.client_id.clone().ok_or_else(|| lacks("client_id"))?;
+        let id = settings.client_id.clone().ok_or_else(|| self.lacks("client_id"))?;
         let device =
             sign_in.device_url.map(|url| self.sign_in_url(url).map(DeviceAuthorizationUrl::from_url)).transpose()?;
         let client = BasicClient::new(ClientId::new(id))
@@ -91,7 +97,7 @@ impl Account {
             .set_device_authorization_url_option(device);
         match settings.client_secret.clone() {
             Some(secret) => Ok(client.set_client_secret(ClientSecret::new(secret))),
-            None if sign_in.needs_secret => Err(lacks("client_secret")),
+            None if sign_in.needs_secret => Err(self.lacks("client_secret")),
             None => Ok(client),
         }
     }
@@ -130,6 +136,13 @@ impl Account {
     fn oauth_fault<T: ErrorResponse>(&self, error: RequestTokenError<Fault, T>) -> Fault {
         match error {
             RequestTokenError::Request(fault) => fault,
+            // Reconnecting would not help, and the tokens work again once the app's settings are right.
+            RequestTokenError::ServerResponse(said)
+                if self.is_members && said.to_string().starts_with("invalid_client") =>
+            {
+                let advice = "refuses this server's app; its administrator has to check the app's id and secret";
+                Fault::new(FaultKind::Misconfigured, format!("{} {advice}", self.profile.title))
+            }
             RequestTokenError::ServerResponse(said) => {
                 self.must_sign_in(&format!("{} refused the sign-in ({said})", self.profile.title))
             }
@@ -149,8 +162,7 @@ impl Account {
     }
 
     async fn signed_in(&self, answer: BasicTokenResponse) -> Result<(), Fault> {
-        *self.tokens.lock().await = Some(self.store_tokens(tokens_of(answer))?);
-        Ok(())
+        self.adopt_tokens(tokens_of(answer)).await
     }
 
     /// The port that the browser is sent back to. Zero means any.
@@ -165,21 +177,39 @@ impl Account {
     /// With no `port`, nothing listens here, and the user pastes the code or the address that the browser was sent to.
     pub fn start_code_login(&self, port: Option<u16>) -> Result<CodeLogin, Fault> {
         const UNHEARD_PORT: u16 = 53682;
-        let (sign_in, client) = (&self.profile.sign_in, self.oauth_client()?);
+        let sign_in = &self.profile.sign_in;
         let loopback = |port| Some(format!("http://{}:{port}/", sign_in.redirect_host));
         let redirect = match (port, sign_in.shown_code_redirect) {
             (Some(port), _) => loopback(port),
             (None, Some(special)) => special.map(String::from),
             (None, None) => loopback(if sign_in.redirect_port == 0 { UNHEARD_PORT } else { sign_in.redirect_port }),
         };
-        let mut request = client.authorize_url(CsrfToken::new_random).add_scope(Scope::new(sign_in.scope.into()));
-        for (name, value) in
-            sign_in.authorize_parameters.iter().copied().chain(redirect.as_deref().map(|r| ("redirect_uri", r)))
-        {
+        self.code_login(redirect, None, sign_in.authorize_parameters, sign_in.pkce)
+    }
+
+    /// For a server, whose `redirect` address is registered with the app.
+    pub fn start_web_login(&self, redirect: &str) -> Result<CodeLogin, Fault> {
+        let web = &self.profile.sign_in.web;
+        self.settings.client_secret.as_ref().ok_or_else(|| self.lacks("client_secret"))?;
+        self.code_login(Some(redirect.into()), web.identity_scope, web.authorize_parameters, web.pkce)
+    }
+
+    fn code_login(
+        &self,
+        redirect: Option<String>,
+        further_scope: Option<&str>,
+        parameters: &[(&str, &str)],
+        pkce: bool,
+    ) -> Result<CodeLogin, Fault> {
+        let client = self.oauth_client()?;
+        let scopes = [self.profile.sign_in.scope].into_iter().chain(further_scope);
+        let mut request =
+            client.authorize_url(CsrfToken::new_random).add_scopes(scopes.map(|scope| Scope::new(scope.into())));
+        for (name, value) in parameters.iter().copied().chain(redirect.as_deref().map(|r| ("redirect_uri", r))) {
             request = request.add_extra_param(name, value);
         }
         let mut verifier = None;
-        if sign_in.pkce {
+        if pkce {
             let (challenge, secret) = PkceCodeChallenge::new_random_sha256();
             (request, verifier) = (request.set_pkce_challenge(challenge), Some(secret));
         }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use protocol::Fault;
 
+use super::desk::Desk;
 use super::request::{Reply, Request};
 use super::vendor::{Vendor, Workplace};
 
@@ -26,6 +27,7 @@ pub struct Profile {
     pub(crate) triage: fn(&Request, &Reply) -> Triage,
     /// Does no I/O but reading its notes.
     pub(crate) vendor: fn(Workplace) -> Box<dyn Vendor>,
+    pub(crate) desk: &'static dyn Desk,
 }
 
 impl Profile {
@@ -57,6 +59,16 @@ pub(crate) struct SignIn {
     pub reword_as_get: Option<Reword>,
     /// A refresh token is spent by being sent, so a refresh whose answer is lost must not be repeated.
     pub refresh_spends_token: bool,
+    pub web: WebSignIn,
+}
+
+/// How a server's members sign in, through an app that has a secret.
+pub(crate) struct WebSignIn {
+    /// Asked for as well, to learn who has signed in.
+    pub identity_scope: Option<&'static str>,
+    /// These take the place of the usual ones.
+    pub authorize_parameters: &'static [(&'static str, &'static str)],
+    pub pkce: bool,
 }
 
 pub(crate) type Reword = fn(&str, &mut Vec<(String, String)>);
@@ -75,5 +87,7 @@ pub(crate) enum Triage {
     Throttled(Option<Duration>),
     /// The call may have been carried out. It is sent again only if it is repeatable.
     Failed(String),
+    /// Nothing was done, and only signing in again helps. This says why.
+    SignInEnded(&'static str),
     Fatal(Fault),
 }

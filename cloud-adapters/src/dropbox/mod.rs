@@ -6,6 +6,7 @@
 mod api;
 mod content_hash;
 mod deletes;
+mod desk;
 mod entry;
 mod feed;
 mod lookup;
@@ -54,6 +55,13 @@ pub(crate) const PROFILE: Profile = Profile {
         shown_code_redirect: Some(None),
         reword_as_get: None,
         refresh_spends_token: false,
+        web: WebSignIn {
+            identity_scope: None,
+            // Without the second, a user who has approved before is given no chance to change accounts.
+            authorize_parameters: &[("token_access_type", "offline"), ("force_reapprove", "true")],
+            // Dropbox takes PKCE in place of the secret, and would then refresh without the secret too.
+            pkce: false,
+        },
     },
     token_place: TokenPlace::Bearer,
     token_domains: &["dropboxapi.com"],
@@ -61,6 +69,7 @@ pub(crate) const PROFILE: Profile = Profile {
     calls_at_once: 8,
     triage: refusal::triage,
     vendor: |place| Box::new(Dropbox::new(place)),
+    desk: &desk::DropboxDesk,
 };
 
 struct Dropbox {

@@ -9,8 +9,7 @@ use crate::cloud::kit::{Reply, Request, Triage};
 
 const TAGS_MAX: usize = 8;
 const TAG_BYTES_MAX: usize = 64;
-const MISSING_SCOPE: &str =
-    "the Dropbox app lacks a permission; grant all four in its Permissions tab and sign in again";
+const MISSING_SCOPE: &str = "the Dropbox app lacks a permission; grant all four in its Permissions tab";
 
 /// An error of one route, or of one entry of a batch.
 pub struct Refusal {
@@ -98,8 +97,8 @@ pub fn triage(_: &Request, reply: &Reply) -> Triage {
     let error = &body_of(reply)["error"];
     let refusal = Refusal::from_union(error);
     match reply.status {
-        400 if String::from_utf8_lossy(&reply.body).contains("required scope") => stop(MISSING_SCOPE),
-        401 if refusal.is("missing_scope") => stop(MISSING_SCOPE),
+        400 if String::from_utf8_lossy(&reply.body).contains("required scope") => Triage::SignInEnded(MISSING_SCOPE),
+        401 if refusal.is("missing_scope") => Triage::SignInEnded(MISSING_SCOPE),
         401 if !refusal.is_any(&["user_suspended", "route_access_denied"]) => Triage::TokenRefused,
         401 | 403 => stop(&format!("Dropbox denies this account access ({})", refusal.tags.join("/"))),
         422 => stop("the account's team space has changed or is closed to it; check the remote's `space` setting"),

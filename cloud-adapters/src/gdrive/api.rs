@@ -55,7 +55,7 @@ pub(super) fn triage(_request: &Request, reply: &Reply) -> Triage {
             }
             "domainPolicy" => fatal(FaultKind::Misconfigured, "the Workspace's administrator has to allow this app"),
             "insufficientPermissions" => {
-                fatal(FaultKind::Misconfigured, "the app was not granted access to Drive; sign in again and allow it")
+                Triage::SignInEnded("the app was not granted access to Drive, which has to be allowed on signing in")
             }
             _ => Triage::Deliver,
         },

@@ -5,6 +5,7 @@
 //! undone or repaired if it turns out to have crossed with someone else's.
 
 mod api;
+mod desk;
 mod feed;
 mod file;
 mod journal;
@@ -26,7 +27,7 @@ use protocol::{Capabilities, Fault, IntentId, NameRules};
 
 use crate::cloud::kit::{
     Done, Feed, Fetched, Found, FoundRoot, Job, Mirror, Node, Notes, Profile, SignIn, Spot, TokenPlace, Vendor,
-    Workplace, Workshop,
+    WebSignIn, Workplace, Workshop,
 };
 use api::Api;
 
@@ -53,6 +54,11 @@ pub(crate) const PROFILE: Profile = Profile {
         shown_code_redirect: None,
         reword_as_get: None,
         refresh_spends_token: false,
+        web: WebSignIn {
+            identity_scope: Some("openid email profile"),
+            authorize_parameters: &[("access_type", "offline"), ("prompt", "select_account consent")],
+            pkce: true,
+        },
     },
     token_place: TokenPlace::Bearer,
     token_domains: &["googleapis.com"],
@@ -60,6 +66,7 @@ pub(crate) const PROFILE: Profile = Profile {
     calls_at_once: CALLS_AT_ONCE,
     triage: api::triage,
     vendor: |workplace| Box::new(Drive::new(workplace)),
+    desk: &desk::DriveDesk,
 };
 
 struct Drive {

@@ -8,7 +8,7 @@ use protocol::Fault;
 use reqwest::Certificate;
 
 pub use receiving::Incoming;
-pub use resolver::with_fastest_address;
+pub use resolver::{with_fastest_address, with_public_addresses};
 pub use sending::{Outgoing, send};
 
 /// Why a request or its answer did not get through.

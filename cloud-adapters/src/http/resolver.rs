@@ -1,4 +1,4 @@
-//! Of a name's addresses, puts first the one that connects soonest.
+//! Of a name's addresses, puts first the one that connects soonest. It can also refuse those that are not public.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -12,6 +12,8 @@ use reqwest::{ClientBuilder, Url};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
+
+use crate::public_net;
 
 const RACERS_MAX: usize = 8;
 /// Enough for a round trip to another continent. It comes out of the time allowed for connecting.
@@ -27,13 +29,18 @@ pub fn with_fastest_address(builder: ClientBuilder, endpoint: Option<&Url>, may_
     if may_use_proxy && variables.iter().any(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty())) {
         return builder;
     }
-    let port = endpoint.and_then(Url::port_or_known_default).unwrap_or(HTTPS_PORT);
-    builder.dns_resolver(Resolver { port, races: Arc::default() })
+    builder.dns_resolver(Resolver::new(endpoint, false))
+}
+
+/// The addresses that are judged are the very ones that are then connected to, so a name cannot change in between.
+pub fn with_public_addresses(builder: ClientBuilder, endpoint: Option<&Url>) -> ClientBuilder {
+    builder.no_proxy().dns_resolver(Resolver::new(endpoint, true))
 }
 
 #[derive(Clone)]
 struct Resolver {
     port: u16,
+    only_public: bool,
     races: Arc<Mutex<HashMap<String, Arc<Race>>>>,
 }
 
@@ -50,6 +57,11 @@ async fn first_to_connect(addresses: &[IpAddr], port: u16) -> Option<IpAddr> {
 }
 
 impl Resolver {
+    fn new(endpoint: Option<&Url>, only_public: bool) -> Self {
+        let port = endpoint.and_then(Url::port_or_known_default).unwrap_or(HTTPS_PORT);
+        Self { port, only_public, races: Arc::default() }
+    }
+
     /// Large services answer each lookup with a few of their many addresses, so the winner need not be among these.
     async fn order(&self, name: &str, addresses: Vec<IpAddr>) -> Vec<IpAddr> {
         if addresses.len() < 2 {
@@ -70,7 +82,10 @@ impl Resolve for Resolver {
     fn resolve(&self, name: Name) -> Resolving {
         let resolver = self.clone();
         Box::pin(async move {
-            let found = lookup_host((name.as_str(), 0)).await?.map(|address| address.ip()).collect();
+            let found: Vec<IpAddr> = lookup_host((name.as_str(), 0)).await?.map(|address| address.ip()).collect();
+            if resolver.only_public && !found.iter().copied().all(public_net::is_public) {
+                return Err(public_net::refusal(name.as_str()).into());
+            }
             let ordered = resolver.order(name.as_str(), found).await;
             // The client puts the request's own port in the place of zero.
             Ok(Box::new(ordered.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
@@ -94,7 +109,7 @@ mod tests {
             socket.bind((address, port).into()).unwrap();
             socket
         });
-        (Resolver { port, races: Arc::default() }, addresses, listener, refusing)
+        (Resolver { port, only_public: false, races: Arc::default() }, addresses, listener, refusing)
     }
 
     #[tokio::test]

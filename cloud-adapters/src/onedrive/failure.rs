@@ -28,7 +28,7 @@ pub(super) fn has_code(reply: &Reply, wanted: &str) -> bool {
     codes(reply).iter().any(|code| code.eq_ignore_ascii_case(wanted))
 }
 
-fn describe(reply: &Reply) -> String {
+pub(super) fn describe(reply: &Reply) -> String {
     let words = [format!("status {}", reply.status)].into_iter().chain(codes(reply)).collect::<Vec<_>>().join(", ");
     words.chars().filter(|c| !c.is_control()).take(QUOTED_CHARACTERS_MAX).collect()
 }

@@ -4,6 +4,7 @@
 //! free. Where Graph has no such condition, the item is first moved out of everyone's way: see [`aside`].
 
 mod aside;
+mod desk;
 mod download;
 mod failure;
 mod feed;
@@ -24,8 +25,8 @@ use protocol::{Capabilities, Fault, IntentId, NameQuirks, NameRules};
 use reqwest::Method;
 
 use crate::cloud::kit::{
-    Done, Feed, Fetched, Found, FoundRoot, Job, Mirror, Node, Profile, SignIn, Spot, TokenPlace, Vendor, Workplace,
-    Workshop,
+    Done, Feed, Fetched, Found, FoundRoot, Job, Mirror, Node, Profile, SignIn, Spot, TokenPlace, Vendor, WebSignIn,
+    Workplace, Workshop,
 };
 use item::DriveItem;
 use jobs::Worker;
@@ -51,6 +52,11 @@ pub const PROFILE: Profile = Profile {
         shown_code_redirect: None,
         reword_as_get: None,
         refresh_spends_token: false,
+        web: WebSignIn {
+            identity_scope: Some("User.Read"),
+            authorize_parameters: &[("prompt", "select_account")],
+            pkce: true,
+        },
     },
     token_place: TokenPlace::Bearer,
     token_domains: &["graph.microsoft.com"],
@@ -59,6 +65,7 @@ pub const PROFILE: Profile = Profile {
     calls_at_once: CALLS_AT_ONCE,
     triage: failure::triage,
     vendor: |workplace| Box::new(OneDrive::new(workplace)),
+    desk: &desk::OneDriveDesk,
 };
 
 struct OneDrive {

@@ -8,7 +8,7 @@ use super::OneDrive;
 use super::failure::{drive_fault, fault};
 use super::graph::{API, Graph, escape, item_in};
 use super::item::DriveItem;
-use crate::cloud::kit::{FoundRoot, Request, Spot, Vendor};
+use crate::cloud::kit::{Account, FoundRoot, Request, Spot, Vendor};
 
 const DRIVE_KEY: &str = "drive";
 /// Set when the drive has lost data. It is part of the root's identity, so the root then counts as another one.
@@ -25,6 +25,11 @@ fn comparable(drive_id: &str) -> String {
         true => format!("{:0>16}", drive_id.to_ascii_lowercase()),
         false => drive_id.into(),
     }
+}
+
+pub(super) fn drive_request(account: &Account) -> Request {
+    let route = account.option("drive_id").map_or("me/drive".into(), |id| format!("drives/{}", escape(id)));
+    Request::new(Method::GET, format!("{API}/{route}"))
 }
 
 async fn make_path(graph: &Graph<'_>, path: &str) -> Result<DriveItem, Fault> {
@@ -48,8 +53,7 @@ async fn make_path(graph: &Graph<'_>, path: &str) -> Result<DriveItem, Fault> {
 impl OneDrive {
     async fn ask_for_drive(&self) -> Result<String, Fault> {
         let (account, notes) = (&self.workplace.account, &self.workplace.notes);
-        let route = account.option("drive_id").map_or("me/drive".into(), |id| format!("drives/{}", escape(id)));
-        let reply = account.send(&Request::new(Method::GET, format!("{API}/{route}"))).await?;
+        let reply = account.send(&drive_request(account)).await?;
         let Drive { id } = if reply.is_success() { reply.json()? } else { return Err(drive_fault(&reply)) };
         if notes.get::<String>(DRIVE_KEY)?.as_ref() != Some(&id) {
             notes.put(DRIVE_KEY, &id).await?;

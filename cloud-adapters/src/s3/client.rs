@@ -14,12 +14,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::credentials::{Credentials, Keys};
 use super::failure::Failure;
+use super::member;
 use super::request::{Answer, Pace, Request, header};
 use super::settings::{S3Settings, is_region};
 use super::sign::{self, Signable};
 use super::xml::Element;
-use crate::Body;
 use crate::http::{self, Broken, Incoming, Outgoing};
+use crate::{Body, public_net};
 
 const ATTEMPTS_MAX: u32 = 5;
 /// A new region, a corrected clock and fresh keys may each be needed once.
@@ -77,7 +78,10 @@ impl Client {
             .pool_idle_timeout(Duration::from_secs(15))
             .redirect(reqwest::redirect::Policy::none())
             .retry(reqwest::retry::never());
-        builder = http::with_fastest_address(builder, settings.endpoint.as_ref(), !settings.is_loopback());
+        builder = match settings.member {
+            Some(member) => public_net::guard(builder, settings.endpoint.as_ref(), member.may_be_private)?,
+            None => http::with_fastest_address(builder, settings.endpoint.as_ref(), !settings.is_loopback()),
+        };
         if settings.is_plain_http() {
             builder = builder.tls_certs_only([]);
         } else if let Some(pem) = &authorities {
@@ -98,7 +102,7 @@ impl Client {
         let (mut attempts, mut adjustments, mut in_doubt) = (0, 0, false);
         let started = Instant::now();
         loop {
-            let (failure, retry_within) = match self.attempt(request).await {
+            let (mut failure, retry_within) = match self.attempt(request).await {
                 Ok(reply) => return Ok(reply),
                 Err(Setback::Adjusted(_)) if adjustments < ADJUSTMENTS_MAX => {
                     adjustments += 1;
@@ -113,6 +117,9 @@ impl Client {
             };
             attempts += 1;
             if !failure.is_transient || attempts == ATTEMPTS_MAX || started.elapsed() >= retry_within {
+                if self.settings.member.is_some() {
+                    failure.fault.message = member::reworded(&failure.fault.message);
+                }
                 return Err(Failure { in_doubt, ..failure });
             }
             tracing::debug!(method = %request.method, key = ?request.key, "trying again: {}", failure.fault);
@@ -305,6 +312,9 @@ impl Client {
 
     fn cannot_connect(&self, error: &reqwest::Error) -> Failure {
         let (address, cause) = (self.address(), root_cause(error));
+        if cause.contains(public_net::PRIVATE_ADDRESS) {
+            return Fault::new(FaultKind::Misconfigured, cause).into();
+        }
         if cause.contains("certificate") {
             let message = format!("cannot trust {address}: {cause}; name its authority in AWS_CA_BUNDLE");
             return Fault::new(FaultKind::Misconfigured, message).into();

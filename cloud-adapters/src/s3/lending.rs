@@ -7,6 +7,7 @@ use protocol::{Fault, FaultKind};
 use serde::{Deserialize, Serialize};
 
 use super::credentials::{KeySource, Keys};
+use super::member::Member;
 use super::{S3Bucket, S3Location, S3Settings};
 use crate::lent::Access;
 use crate::{Adapter, Lent, Network};
@@ -24,6 +25,7 @@ pub(crate) struct LentBucket {
     virtual_host: Option<bool>,
     authorities: Option<Vec<u8>>,
     patience: Duration,
+    member: Option<Member>,
 }
 
 impl S3Bucket {
@@ -40,15 +42,16 @@ impl S3Bucket {
             virtual_host: client.settings.virtual_host,
             authorities: client.authorities.clone(),
             patience: client.settings.patience,
+            member: client.settings.member,
         })))
     }
 }
 
 impl LentBucket {
     pub(crate) fn adapter(&self, network: Network) -> Result<Arc<dyn Adapter>, String> {
-        let Self { bucket, prefix, endpoint, region, keys, virtual_host, authorities, patience } = self.clone();
+        let Self { bucket, prefix, endpoint, region, keys, virtual_host, authorities, patience, member } = self.clone();
         let settings = S3Settings::checked(endpoint.as_deref(), &region, KeySource::Fixed(keys))?;
-        let settings = S3Settings { virtual_host, patience: patience.min(PATIENCE_MAX), network, ..settings };
+        let settings = S3Settings { virtual_host, patience: patience.min(PATIENCE_MAX), network, member, ..settings };
         Ok(Arc::new(S3Bucket::trusting(S3Location { bucket, prefix }, settings, authorities)?))
     }
 }

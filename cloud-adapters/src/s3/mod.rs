@@ -14,6 +14,7 @@ mod keys;
 mod lending;
 mod location;
 mod lookup;
+mod member;
 mod metadata;
 mod objects;
 mod probe;

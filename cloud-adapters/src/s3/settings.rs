@@ -8,10 +8,11 @@ use std::time::Duration;
 use reqwest::Url;
 
 use super::credentials::{KeySource, Keys};
+use super::member::Member;
 use super::profile::{Profile, ProfileFiles};
 use crate::Network;
 
-const DEFAULT_REGION: &str = "us-east-1";
+pub(super) const DEFAULT_REGION: &str = "us-east-1";
 
 #[derive(Clone)]
 pub struct S3Settings {
@@ -24,6 +25,8 @@ pub struct S3Settings {
     pub(super) ca_bundle: Option<PathBuf>,
     pub(super) patience: Duration,
     pub(super) network: Network,
+    /// `None` for the operator's own store.
+    pub(super) member: Option<Member>,
 }
 
 impl S3Settings {
@@ -99,6 +102,7 @@ impl S3Settings {
             ca_bundle: None,
             patience: Duration::from_secs(20),
             network: Network::default(),
+            member: None,
         })
     }
 
