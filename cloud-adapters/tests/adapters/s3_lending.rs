@@ -21,7 +21,7 @@ impl TokenLender for NoTokens {
     }
 }
 
-async fn borrow(bucket: &S3Bucket) -> Arc<dyn Adapter> {
+pub async fn borrow(bucket: &S3Bucket) -> Arc<dyn Adapter> {
     let lent: Lent = postcard::from_bytes(&postcard::to_stdvec(&bucket.lend().await.unwrap()).unwrap()).unwrap();
     lent.adapter(Arc::new(NoTokens), Notes::default(), Network::default()).unwrap()
 }
@@ -53,8 +53,10 @@ async fn only_one_prefix_of_one_server_is_one_folder() {
         (bucket.site(), bucket.open(Open::Join).await.unwrap().folder.unwrap())
     };
     let (site, folder) = identify(location(), mock.settings()).await;
-    let colleague = S3Settings::explicit(&format!("{}/", mock.endpoint()), "there", "other", SECRET).unwrap();
-    assert_eq!(identify(location(), colleague).await, (site.clone(), folder));
+    let with_key = |key| S3Settings::explicit(&format!("{}/", mock.endpoint()), "there", key, SECRET).unwrap();
+    assert_eq!(identify(location(), with_key("id")).await, (site.clone(), folder));
+    // Outside AWS, another key may be another tenant, with a bucket of the same name.
+    assert_ne!(identify(location(), with_key("other")).await.1, folder);
     let beside = identify(S3Location::parse("s3://bucket/q").unwrap(), mock.settings()).await;
     let elsewhere = identify(location(), other.settings()).await;
     assert!(beside.0 == site && beside.1 != folder && elsewhere.0 != site && elsewhere.1 != folder);
