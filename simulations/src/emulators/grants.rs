@@ -1,4 +1,4 @@
-//! The codes and tokens of OAuth. Each emulator words the requests and answers in its own vendor's way.
+//! One user's codes and tokens of OAuth. Each emulator words the requests and answers in its own vendor's way.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -33,14 +33,17 @@ pub struct Tokens {
     pub refresh: Option<String>,
 }
 
+/// Shared by all the tokens that descend from one consent.
+type SignIn = u64;
+
 #[derive(Default)]
 struct State {
     /// Each code's redirect address and S256 challenge.
     codes: BTreeMap<String, (Option<String>, Option<String>)>,
     /// Whether each device code has been approved.
     devices: BTreeMap<String, bool>,
-    access: BTreeMap<String, TokenState>,
-    refresh: BTreeSet<String>,
+    access: BTreeMap<String, (TokenState, SignIn)>,
+    refresh: BTreeMap<String, SignIn>,
 }
 
 #[derive(Default)]
@@ -51,10 +54,14 @@ fn fresh(prefix: &str) -> String {
 }
 
 impl State {
-    fn issue(&mut self, with_refresh: bool) -> Tokens {
+    fn sign_in(&mut self) -> Tokens {
+        self.issue(fastrand::u64(..), true)
+    }
+
+    fn issue(&mut self, sign_in: SignIn, with_refresh: bool) -> Tokens {
         let tokens = Tokens { access: fresh("access"), refresh: with_refresh.then(|| fresh("refresh")) };
-        self.access.insert(tokens.access.clone(), TokenState::Valid);
-        self.refresh.extend(tokens.refresh.clone());
+        self.access.insert(tokens.access.clone(), (TokenState::Valid, sign_in));
+        self.refresh.extend(tokens.refresh.clone().map(|token| (token, sign_in)));
         tokens
     }
 }
@@ -65,7 +72,7 @@ impl Grants {
     }
 
     pub fn issue(&self) -> Tokens {
-        self.state().issue(true)
+        self.state().sign_in()
     }
 
     /// The emulated user consents at once.
@@ -80,8 +87,7 @@ impl Grants {
         let mut state = self.state();
         let (asked_redirect, challenge) = state.codes.remove(code)?;
         let answer = verifier.map(|verifier| base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(Sha256::digest(verifier)));
-        (asked_redirect.as_deref() == redirect && (challenge.is_none() || challenge == answer))
-            .then(|| state.issue(true))
+        (asked_redirect.as_deref() == redirect && (challenge.is_none() || challenge == answer)).then(|| state.sign_in())
     }
 
     /// Gives the device code, and the code for the user to type.
@@ -104,23 +110,54 @@ impl Grants {
         let mut state = self.state();
         Some(state.devices.get(code).copied()?.then(|| {
             state.devices.remove(code);
-            state.issue(true)
+            state.sign_in()
         }))
     }
 
     pub fn refresh(&self, token: &str, rotation: Rotation) -> Option<Tokens> {
         let mut state = self.state();
-        let known =
-            if rotation == Rotation::SpendOld { state.refresh.remove(token) } else { state.refresh.contains(token) };
-        known.then(|| state.issue(rotation != Rotation::None))
+        let sign_in = if rotation == Rotation::SpendOld {
+            state.refresh.remove(token)
+        } else {
+            state.refresh.get(token).copied()
+        };
+        sign_in.map(|sign_in| state.issue(sign_in, rotation != Rotation::None))
     }
 
     pub fn check(&self, access_token: Option<&str>) -> TokenState {
-        access_token.and_then(|token| self.state().access.get(token).copied()).unwrap_or(TokenState::Unknown)
+        access_token
+            .and_then(|token| self.state().access.get(token).map(|(state, _)| *state))
+            .unwrap_or(TokenState::Unknown)
     }
 
     pub fn expire_access_tokens(&self) {
-        self.state().access.values_mut().for_each(|state| *state = TokenState::Expired);
+        self.state().access.values_mut().for_each(|(state, _)| *state = TokenState::Expired);
+    }
+
+    /// Whether this is a code or a token of this user's, expired or not.
+    pub(super) fn knows(&self, secret: &str) -> bool {
+        let State { codes, devices, access, refresh } = &*self.state();
+        access.contains_key(secret)
+            || refresh.contains_key(secret)
+            || codes.contains_key(secret)
+            || devices.contains_key(secret)
+    }
+
+    pub(super) fn is_linked(&self) -> bool {
+        !self.state().access.is_empty()
+    }
+
+    /// How many of the user's sign-ins have not been revoked.
+    pub fn sign_ins(&self) -> usize {
+        self.state().access.values().map(|(_, sign_in)| sign_in).collect::<BTreeSet<_>>().len()
+    }
+
+    /// Ends the sign-in that this token descends from, and no other.
+    pub(super) fn revoke_sign_in(&self, access_token: &str) {
+        let mut state = self.state();
+        let Some((_, ended)) = state.access.get(access_token).copied() else { return };
+        state.access.retain(|_, (_, sign_in)| *sign_in != ended);
+        state.refresh.retain(|_, sign_in| *sign_in != ended);
     }
 
     /// As when the user unlinks the app.

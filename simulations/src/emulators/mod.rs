@@ -5,6 +5,8 @@
 
 mod baidu;
 mod broken_body;
+mod consent;
+mod control;
 mod dropbox;
 mod gdrive;
 mod grants;
@@ -12,6 +14,8 @@ mod onedrive;
 mod server;
 mod switches;
 mod tls;
+mod users;
+mod webhooks;
 mod wire;
 
 use std::net::SocketAddr;
@@ -24,6 +28,8 @@ use crate::Snapshot;
 pub use grants::{CLIENT_ID, CLIENT_SECRET, Grants};
 pub use server::{CallRecord, Emulator};
 pub use switches::{Switch, Switches};
+use users::Identity;
+use webhooks::Webhooks;
 use wire::{Request, Response};
 
 /// A cloud joins with one line here.
@@ -31,6 +37,7 @@ pub const KINDS: &[&Kind] = &[&baidu::KIND, &dropbox::KIND, &gdrive::KIND, &oned
 
 pub struct Kind {
     pub name: &'static str,
+    title: &'static str,
     /// The vendor's hosts, for clients that can only be pointed here as at a proxy.
     pub hosts: &'static [&'static str],
     /// Its own switches. The first value of each is the default.
@@ -40,12 +47,14 @@ pub struct Kind {
     build: fn(Arc<Setting>) -> Arc<dyn Cloud>,
 }
 
-/// What every emulator is given.
+/// What each user's cloud is given. The switches are common to all users.
 pub struct Setting {
     /// `https://ADDRESS`. Every link handed out starts with it, or with the origin that the client used.
     pub origin: String,
-    pub switches: Switches,
-    pub grants: Grants,
+    pub switches: Arc<Switches>,
+    pub grants: Arc<Grants>,
+    user: Identity,
+    webhooks: Arc<Webhooks>,
 }
 
 /// What a request is for, by which it is counted and faults are chosen for it.
@@ -63,6 +72,7 @@ pub enum Call {
     Write,
 }
 
+/// One user's account.
 #[async_trait]
 trait Cloud: Outsider {
     fn classify(&self, request: &Request) -> Call;
@@ -72,6 +82,21 @@ trait Cloud: Outsider {
 
     /// The vendor's way of saying "too many requests".
     fn throttle(&self, request: &Request, wait_s: u64) -> Response;
+
+    /// Whether a request that needs no token carries a link or a cursor of this user's.
+    fn handed_out(&self, request: &Request) -> bool;
+
+    /// Rises with every change that webhooks are to be told of.
+    fn clock(&self) -> u64 {
+        0
+    }
+
+    /// Tells the webhooks that something has changed.
+    fn announce(&self) {}
+
+    async fn set_webhook(&self, _address: &str) -> Result<(), String> {
+        Err("this cloud has no webhook for a whole app".into())
+    }
 }
 
 /// Someone who uses the cloud through its own apps, with no regard for what is there. Paths start with `/`. Each change

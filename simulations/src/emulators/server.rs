@@ -20,8 +20,10 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio_rustls::TlsAcceptor;
 
 use super::broken_body::BrokenBody;
+use super::users::Users;
+use super::webhooks::Webhooks;
 use super::wire::{Request, Response, decode_pairs};
-use super::{CLIENT_ID, CLIENT_SECRET, Call, Cloud, Grants, Kind, Outsider, Setting, Switches, tls};
+use super::{CLIENT_ID, CLIENT_SECRET, Call, Grants, Kind, Outsider, Setting, Switches, consent, control, tls};
 
 const BODY_BYTES_MAX: usize = 256 << 20;
 const CONNECT_BYTES_MAX: usize = 8192;
@@ -40,8 +42,10 @@ pub struct CallRecord {
 
 type Hook = Box<dyn FnMut(Call, &dyn Outsider) + Send>;
 
-struct Shared {
-    cloud: Arc<dyn Cloud>,
+pub(super) struct Shared {
+    kind: &'static Kind,
+    pub users: Users,
+    /// The first user's.
     setting: Arc<Setting>,
     calls: Mutex<Vec<CallRecord>>,
     /// How often each periodic fault has had its chance.
@@ -53,13 +57,14 @@ struct Shared {
 pub struct Emulator {
     pub kind: &'static Kind,
     pub address: SocketAddr,
-    /// A valid access token.
+    /// A valid access token of the first user, who is meant wherever none is named.
     pub token: String,
     pub refresh_token: String,
     /// The `[remotes.KIND]` table.
     pub config: String,
     shared: Arc<Shared>,
     accepting: JoinHandle<()>,
+    delivering: JoinHandle<()>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -82,7 +87,9 @@ impl Emulator {
             address.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let (authority, tls) = tls::generate(address.ip(), kind.hosts).map_err(|error| error.to_string())?;
-        let setting = Arc::new(Setting { origin: format!("https://{address}"), switches, grants: Grants::default() });
+        let (webhooks, courier) = Webhooks::new();
+        let users = Users::new(kind, format!("https://{address}"), switches, Arc::new(webhooks));
+        let setting = users.first.setting.clone();
         let tokens = setting.grants.issue();
         let (token, refresh_token) = (tokens.access, tokens.refresh.unwrap_or_default());
 
@@ -90,13 +97,16 @@ impl Emulator {
         std::fs::create_dir_all(folder).map_err(cannot_write)?;
         let ca_file = folder.canonicalize().map_err(cannot_write)?.join("ca.pem");
         let (name, origin, ca_file) = (kind.name, &setting.origin, json!(ca_file.to_string_lossy()));
+        let app_name = kind.app_folder.strip_prefix("/apps/").map(|name| format!("app_name = \"{name}\"\n"));
+        let app_name = app_name.unwrap_or_default();
         let config = format!(
             "[remotes.{name}]\ntype = \"{name}\"\nendpoint = \"{origin}\"\nca_file = {ca_file}\nclient_id = \"{CLIENT_ID}\"\n\
-             client_secret = \"{CLIENT_SECRET}\"\naccess_token = \"{token}\"\nrefresh_token = \"{refresh_token}\"\n\n"
+             client_secret = \"{CLIENT_SECRET}\"\naccess_token = \"{token}\"\nrefresh_token = \"{refresh_token}\"\n\
+             {app_name}\n"
         );
-        let cloud = (kind.build)(setting.clone());
         let shared = Shared {
-            cloud,
+            kind,
+            users,
             setting,
             calls: Mutex::default(),
             chances: Mutex::default(),
@@ -104,7 +114,8 @@ impl Emulator {
         };
         let shared = Arc::new(shared);
         let accepting = tokio::spawn(accept(listener, TlsAcceptor::from(Arc::new(tls)), shared.clone()));
-        let emulator = Self { kind, address, token, refresh_token, config, shared, accepting };
+        let emulator =
+            Self { kind, address, token, refresh_token, config, shared, accepting, delivering: tokio::spawn(courier) };
         for (name, text) in [("ca.pem", &authority), ("token", &emulator.token), ("config.toml", &emulator.config)] {
             // Each appears whole, since a script may be waiting for it.
             let mut staged = tempfile::NamedTempFile::new_in(folder).map_err(cannot_write)?;
@@ -119,15 +130,31 @@ impl Emulator {
     }
 
     pub fn outsider(&self) -> &dyn Outsider {
-        &*self.shared.cloud
+        &*self.shared.users.first
+    }
+
+    /// The user is made if need be. It panics on a name that the consent page would refuse.
+    pub fn outsider_of(&self, user: &str) -> Arc<dyn Outsider> {
+        self.shared.users.named(user).expect("the user can be made")
+    }
+
+    /// As [`Emulator::outsider_of`], for that user's tokens.
+    pub fn grants_of(&self, user: &str) -> Arc<Grants> {
+        self.shared.users.named(user).expect("the user can be made").setting.grants.clone()
+    }
+
+    /// As in Dropbox's app console. The address is on loopback, and has to echo a challenge before this returns.
+    pub async fn set_webhook(&self, url: &str) -> Result<(), String> {
+        self.shared.users.first.cloud.set_webhook(url).await
     }
 
     /// The calls served since this was last asked.
     pub fn take_calls(&self) -> Vec<CallRecord> {
-        std::mem::take(&mut lock(&self.shared.calls))
+        self.shared.take_calls()
     }
 
     /// Runs just before each call is served, so that a test can put an outsider's change between any two calls.
+    /// It is given the files of the user who is calling.
     pub fn before_each_call(&self, hook: impl FnMut(Call, &dyn Outsider) + Send + 'static) {
         *lock(&self.shared.before_call) = Some(Box::new(hook));
     }
@@ -136,6 +163,7 @@ impl Emulator {
 impl Drop for Emulator {
     fn drop(&mut self) {
         self.accepting.abort();
+        self.delivering.abort();
     }
 }
 
@@ -193,7 +221,9 @@ async fn answer(
         body,
     };
     let (Response { status, headers, body }, breaks) = match request.path.strip_prefix("/_emulator/") {
-        Some(command) => (shared.control(command, &request), false),
+        Some(command) => {
+            (control::serve(shared, command, &request).await.unwrap_or_else(|cause| Response::text(400, cause)), false)
+        }
         None => shared.call(request).await.ok_or(io::ErrorKind::ConnectionAborted)?,
     };
     let body = if breaks { Either::Right(BrokenBody::new(body)) } else { Either::Left(Full::new(body)) };
@@ -203,6 +233,10 @@ async fn answer(
 }
 
 impl Shared {
+    pub fn take_calls(&self) -> Vec<CallRecord> {
+        std::mem::take(&mut lock(&self.calls))
+    }
+
     fn strikes(&self, fault: &'static str) -> bool {
         let Some(period) = self.setting.switches.number(fault) else { return false };
         let mut chances = lock(&self.chances);
@@ -217,16 +251,18 @@ impl Shared {
         if let Some(latency) = switches.number("latency_ms") {
             tokio::time::sleep(Duration::from_millis(latency)).await;
         }
-        let (call, at, bytes_in) = (self.cloud.classify(&request), Instant::now(), request.body.len());
+        let (call, at, bytes_in) = (self.users.first.cloud.classify(&request), Instant::now(), request.body.len());
         let route = format!("{} {}", request.method, request.path);
-        lock(&self.before_call).iter_mut().for_each(|hook| hook(call, &*self.cloud));
+        let user = self.users.behind(&request, call);
+        lock(&self.before_call).iter_mut().for_each(|hook| hook(call, &*user));
         let is_api = !matches!(call, Call::SignIn | Call::LongPoll);
         if is_api && self.strikes("expire_tokens_every") {
-            self.setting.grants.expire_access_tokens();
+            self.users.all().iter().for_each(|user| user.setting.grants.expire_access_tokens());
         }
         let mut response = match is_api && self.strikes("throttle_every") {
-            true => self.cloud.throttle(&request, switches.number("throttle_wait_s").unwrap_or(1)),
-            false => self.cloud.handle(request).await,
+            true => user.cloud.throttle(&request, switches.number("throttle_wait_s").unwrap_or(1)),
+            false if consent::is_asked_for(&request, call) => consent::serve(self.kind, &self.users, request).await,
+            false => user.handle(request).await,
         };
         let has_content = call == Call::Download && matches!(response.status, 200 | 206) && !response.body.is_empty();
         if has_content && self.strikes("wrong_body_every") {
@@ -251,34 +287,5 @@ impl Shared {
         }
         let lost = changes && self.strikes("lose_reply_every");
         (!lost).then(|| (response, has_content && self.strikes("break_download_every")))
-    }
-
-    /// The routes that steer a running emulator.
-    fn control(&self, command: &str, request: &Request) -> Response {
-        let done = match (request.method.as_str(), command) {
-            ("POST", "switches") => {
-                request.query.iter().try_for_each(|(name, value)| self.setting.switches.set(name, value))
-            }
-            ("POST", "expire") => {
-                self.setting.grants.expire_access_tokens();
-                Ok(())
-            }
-            ("POST", "revoke") => {
-                self.setting.grants.revoke_all();
-                Ok(())
-            }
-            ("POST", "calls") => {
-                let describe = |call: CallRecord| {
-                    let kind = format!("{:?}", call.call);
-                    json!({"kind": kind, "route": call.route, "status": call.status, "bytes_in": call.bytes_in, "bytes_out": call.bytes_out})
-                };
-                return Response::json(
-                    200,
-                    &std::mem::take(&mut *lock(&self.calls)).into_iter().map(describe).collect(),
-                );
-            }
-            _ => Err("POST to /_emulator/ with switches?NAME=VALUE, expire, revoke or calls".into()),
-        };
-        done.map_or_else(|cause| Response::text(400, cause), |()| Response::empty(204))
     }
 }

@@ -26,6 +26,11 @@ const COMMON: &[Switch] = &[
     number("wrong_body_every", "Change one byte of every Nth download"),
     number("page_size", "Give at most this many entries a page, whatever was asked for"),
     number("quota_bytes", "The account is full at this size"),
+    Switch {
+        name: "consent",
+        values: &["at-once", "ask"],
+        about: "Whether signing in shows a page that asks who you are",
+    },
 ];
 
 pub struct Switches {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use hyper::header::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 
+#[derive(Clone)]
 pub(super) struct Request {
     /// In capitals.
     pub method: String,
@@ -27,6 +28,12 @@ pub(super) struct Response {
 
 pub(super) fn decode_pairs(text: &[u8]) -> BTreeMap<String, String> {
     form_urlencoded::parse(text).into_owned().collect()
+}
+
+/// Any such address passes for one that is registered with the app.
+pub(super) fn is_web_address(address: &str) -> bool {
+    let is_web = |uri: hyper::Uri| matches!(uri.scheme_str(), Some("http" | "https"));
+    !address.contains('#') && address.parse().is_ok_and(is_web)
 }
 
 impl Request {
@@ -87,6 +94,11 @@ impl Response {
 
     pub fn redirect(to: &str) -> Self {
         Self::empty(302).with("location", to)
+    }
+
+    /// Adds to whatever query the address has.
+    pub fn redirect_with(to: &str, query: &str) -> Self {
+        Self::redirect(&format!("{to}{}{query}", if to.contains('?') { '&' } else { '?' }))
     }
 
     /// A file's bytes, or the range of them that the request asks for.

@@ -1,5 +1,6 @@
 //! The emulators against clients that we did not write, and the adapters against the emulators.
 
+mod accounts;
 mod baidu_adapter;
 mod baidu_clients;
 mod conformance;
@@ -11,3 +12,4 @@ mod mesh;
 mod onedrive_adapter;
 mod onedrive_clients;
 mod rig;
+mod webhooks;

@@ -15,24 +15,7 @@ use simulations::emulators::{CLIENT_SECRET, Call};
 use tokio::sync::Notify;
 
 use crate::conformance::{Driver, path};
-use crate::rig::Rig;
-
-macro_rules! for_every_cloud {
-    ($($test:ident),*) => {
-        for_every_cloud!(@ baidu: $($test),*);
-        for_every_cloud!(@ dropbox: $($test),*);
-        for_every_cloud!(@ gdrive: $($test),*);
-        for_every_cloud!(@ onedrive: $($test),*);
-    };
-    (@ $kind:ident: $($test:ident),*) => {
-        mod $kind {
-            $(#[tokio::test]
-            async fn $test() {
-                super::$test(stringify!($kind)).await;
-            })*
-        }
-    };
-}
+use crate::rig::{Rig, for_every_cloud};
 
 for_every_cloud!(
     a_borrower_asks_for_a_token_only_when_it_is_refused,

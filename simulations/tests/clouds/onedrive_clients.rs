@@ -248,7 +248,7 @@ async fn signing_in_by_code_and_by_device() {
         graph.send("POST", &format!("/common/oauth2/v2.0/{step}"), &[], body.as_bytes()).await
     };
     let page = "/common/oauth2/v2.0/authorize?client_id=emulated-app&response_type=code&scope=Files.ReadWrite";
-    assert_eq!(graph.get(&format!("{page}&redirect_uri=http://localhost:9/other")).await.status, 400);
+    assert_eq!(graph.get(&format!("{page}&redirect_uri=ftp://localhost:9/")).await.status, 400);
     let consent = graph.get(&format!("{page}&redirect_uri=http://localhost:9")).await;
     let code = consent.location.split_once('?').unwrap().1;
     let redeem = format!("grant_type=authorization_code&redirect_uri=http://localhost:9&{code}");

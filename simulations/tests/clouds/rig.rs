@@ -10,6 +10,24 @@ use simulations::Snapshot;
 use simulations::emulators::{CLIENT_ID, CLIENT_SECRET, Emulator, kind_named};
 use tokio::process::Command;
 
+macro_rules! for_every_cloud {
+    ($($test:ident),*) => {
+        for_every_cloud!(@ baidu: $($test),*);
+        for_every_cloud!(@ dropbox: $($test),*);
+        for_every_cloud!(@ gdrive: $($test),*);
+        for_every_cloud!(@ onedrive: $($test),*);
+    };
+    (@ $kind:ident: $($test:ident),*) => {
+        mod $kind {
+            $(#[tokio::test]
+            async fn $test() {
+                super::$test(stringify!($kind)).await;
+            })*
+        }
+    };
+}
+pub(crate) use for_every_cloud;
+
 pub struct Rig {
     pub emulator: Emulator,
     pub folder: tempfile::TempDir,

@@ -89,7 +89,8 @@ impl Node {
 
 impl Disk {
     pub fn new(setting: Arc<Setting>, first_folder: &str) -> Self {
-        let mut disk = Self { setting, nodes: BTreeMap::new(), next_id: FIRST_ID };
+        let next_id = FIRST_ID + (u64::from(setting.user.mark) << 24);
+        let mut disk = Self { setting, nodes: BTreeMap::new(), next_id };
         disk.make_parents(&format!("{first_folder}/"));
         disk
     }

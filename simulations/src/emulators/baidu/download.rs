@@ -37,6 +37,10 @@ impl Baidu {
         url
     }
 
+    pub(super) fn has_link_signed(&self, signature: &str) -> bool {
+        self.links.lock().values().rev().any(|link| link.signature == signature)
+    }
+
     pub(super) fn download(&self, request: &Request) -> Result<Response, Refusal> {
         let (host, number) = request.path.rsplit_once('/').ok_or(Refusal::LinkDamaged)?;
         if host == "/file" {

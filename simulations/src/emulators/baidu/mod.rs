@@ -34,6 +34,7 @@ const FREE_ACCOUNT_BYTES: u64 = 100 << 30;
 
 pub(super) const KIND: Kind = Kind {
     name: "baidu",
+    title: "Baidu Netdisk",
     hosts: &["pan.baidu.com", "openapi.baidu.com", "pcs.baidu.com", "*.pcs.baidu.com"],
     switches: switches::SWITCHES,
     app_folder: APP_FOLDER,
@@ -157,7 +158,7 @@ impl Baidu {
         self.count_against("calls_per_minute")?;
         let is_form = request.header("content-type").is_some_and(|kind| kind.contains("x-www-form-urlencoded"));
         let form = if is_form { request.form() } else { BTreeMap::new() };
-        let (query, form) = (Fields(&request.query), Fields(&form));
+        let (query, form, user) = (Fields(&request.query), Fields(&form), &self.setting.user);
         match (request.method.as_str(), request.path.as_str(), method_of(request)) {
             ("GET", "/api/quota", _) => {
                 let total = self.setting.switches.number("quota_bytes").unwrap_or(FREE_ACCOUNT_BYTES);
@@ -165,7 +166,8 @@ impl Baidu {
                 Ok(json!({"total": total, "used": used, "free": total.saturating_sub(used), "expire": false}))
             }
             ("GET", "/rest/2.0/xpan/nas", "uinfo") => Ok(json!({
-                "baidu_name": "emulated", "netdisk_name": "emulated", "uk": 4_400_000_001_u64, "vip_type": self.vip_type(),
+                "baidu_name": user.name, "netdisk_name": user.name, "uk": 4_400_000_001 + u64::from(user.mark),
+                "vip_type": self.vip_type(),
             })),
             ("GET", "/rest/2.0/xpan/file", "list") => self.list(query),
             ("GET", "/rest/2.0/xpan/multimedia", "listall") => self.list_all(query),
@@ -186,6 +188,20 @@ impl Baidu {
             // The rest of the old API, its change feed included, is closed to new apps.
             _ => Err(Refusal::NoPermission),
         }
+    }
+
+    /// It ends all of the user's sign-ins to the app.
+    fn revoke(&self, request: &Request) -> Response {
+        let (code, message) = match self.setting.grants.check(request.param("access_token")) {
+            _ if self.is("revoking", "refused") => (3, "unsupported method"),
+            TokenState::Expired => (111, "access token expired"),
+            TokenState::Unknown => (110, "access token is not valid"),
+            TokenState::Valid => {
+                self.setting.grants.revoke_all();
+                return Response::json(200, &json!({"result": 1}));
+            }
+        };
+        Response::json(200, &json!({"error_code": code, "error_msg": message}))
     }
 
     fn vip_type(&self) -> usize {
@@ -214,10 +230,15 @@ impl Cloud for Baidu {
         match request.path.split('/').nth(1) {
             _ if is_xpan(&request) => self.xpan_reply(self.xpan(&request).await),
             _ if request.path.starts_with("/rest/2.0/pcs/") => self.pcs_reply(self.pcs(&request).await),
+            _ if request.path == "/rest/2.0/passport/auth/revokeAuthorization" => self.revoke(&request),
             Some("oauth" | "device") => oauth::serve(&self.setting.grants, &request),
             Some("file" | "content") => self.download(&request).unwrap_or_else(|refusal| self.pcs_reply(Err(refusal))),
             _ => Response::text(404, "Not Found"),
         }
+    }
+
+    fn handed_out(&self, request: &Request) -> bool {
+        request.param("sign").is_some_and(|signature| self.has_link_signed(signature))
     }
 
     /// Baidu never says how long to wait.

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::emulators::grants::{Rotation, Tokens};
-use crate::emulators::wire::{Request, Response};
+use crate::emulators::wire::{Request, Response, is_web_address};
 use crate::emulators::{CLIENT_ID, CLIENT_SECRET, Grants};
 
 const ACCESS_LIFE_S: u64 = 30 * 24 * 3600;
@@ -47,15 +47,15 @@ fn check_opening(request: &Request, response_type: &str) -> Result<(), Denial> {
 
 fn authorize(grants: &Grants, request: &Request) -> Result<Response, Denial> {
     check_opening(request, "code")?;
-    let redirect = request.param("redirect_uri").ok_or(("invalid_request", "redirect_uri is missing"))?;
+    let redirect = request.param("redirect_uri").filter(|redirect| *redirect == "oob" || is_web_address(redirect));
+    let redirect = redirect.ok_or(("invalid_request", "redirect_uri is neither oob nor a web address"))?;
     let code = grants.consent(Some(redirect), None);
     if redirect == "oob" {
         return Ok(Response::text(200, code));
     }
     let mut query = form_urlencoded::Serializer::new(String::new());
     query.append_pair("code", &code).extend_pairs(request.param("state").map(|state| ("state", state)));
-    let joiner = if redirect.contains('?') { '&' } else { '?' };
-    Ok(Response::redirect(&format!("{redirect}{joiner}{}", query.finish())))
+    Ok(Response::redirect_with(redirect, &query.finish()))
 }
 
 fn start_device(grants: &Grants, request: &Request) -> Result<Response, Denial> {

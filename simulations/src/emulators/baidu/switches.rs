@@ -39,4 +39,5 @@ pub(super) const SWITCHES: &[Switch] = &[
     switch("censor_every", &[], "Replace every Nth download with a notice"),
     switch("link_epoch", &[], "Changing this expires all download links"),
     switch("upload_epoch", &[], "Changing this expires all upload ids"),
+    switch("revoking", &["allowed", "refused"], "Whether a Netdisk app may end its own authorization"),
 ];

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::item::{Content, File, Item, Nature, Share};
 use super::json::now;
 use super::names::{self, ancestors, fold, split};
+use crate::emulators::users::Identity;
 use crate::emulators::{Setting, Switches};
 
 pub const HOME: &str = "/Emulated Member";
@@ -60,6 +61,10 @@ impl Account {
         account
     }
 
+    pub fn user(&self) -> &Identity {
+        &self.setting.user
+    }
+
     pub fn switches(&self) -> &Switches {
         &self.setting.switches
     }
@@ -79,7 +84,7 @@ impl Account {
     /// Hex digits that never repeat, and whose order means nothing.
     pub fn unique(&mut self) -> String {
         self.serial += 1;
-        format!("{:08x}{:07x}", self.serial.wrapping_mul(0x9e37_79b1), self.serial)
+        format!("{:08x}{:07x}", self.serial.wrapping_mul(0x9e37_79b1) ^ self.user().mark, self.serial)
     }
 
     pub fn new_item(&mut self, path: &str) -> Item {

@@ -14,6 +14,8 @@ use super::names::{fold, is_inside, split};
 use super::view::View;
 
 pub struct Cursor {
+    /// The mark of the user. A long poll has no token to say who is asking.
+    owner: u32,
     epoch: u64,
     root: String,
     folder: String,
@@ -44,6 +46,7 @@ impl Cursor {
             },
         };
         Ok(Self {
+            owner: view.account.user().mark,
             epoch: epoch(view.account),
             root: view.root.clone(),
             folder: fold(&folder),
@@ -60,15 +63,17 @@ impl Cursor {
 
     fn encode(&self) -> String {
         let flags = [self.recursive, self.with_deleted, self.with_mounted, self.with_documents, self.owes_empty_page];
-        let fields = json!([self.epoch, self.root, self.folder, flags, self.limit, self.position, self.walked_to]);
+        let fields =
+            json!([self.owner, self.epoch, self.root, self.folder, flags, self.limit, self.position, self.walked_to]);
         BASE64_URL_SAFE_NO_PAD.encode(fields.to_string())
     }
 
     fn parse(text: &str) -> Option<Self> {
         let fields = BASE64_URL_SAFE_NO_PAD.decode(text).ok()?;
-        let (epoch, root, folder, flags, limit, position, walked_to) = serde_json::from_slice(&fields).ok()?;
+        let (owner, epoch, root, folder, flags, limit, position, walked_to) = serde_json::from_slice(&fields).ok()?;
         let [recursive, with_deleted, with_mounted, with_documents, owes_empty_page]: [bool; 5] = flags;
         Some(Self {
+            owner,
             epoch,
             root,
             folder,
@@ -83,8 +88,12 @@ impl Cursor {
         })
     }
 
+    pub fn owner(text: &str) -> Option<u32> {
+        Self::parse(text).map(|cursor| cursor.owner)
+    }
+
     pub fn decode(account: &Account, arguments: Arguments) -> Answer<Self> {
-        match Self::parse(arguments.text("cursor")?) {
+        match Self::parse(arguments.text("cursor")?).filter(|cursor| cursor.owner == account.user().mark) {
             Some(cursor) if cursor.epoch == epoch(account) && cursor.position <= account.journal.len() => Ok(cursor),
             Some(_) => Err(refused("reset")),
             None => bad_call("Invalid \"cursor\" parameter"),

@@ -17,6 +17,7 @@ mod reads;
 mod switches;
 mod uploads;
 mod view;
+mod webhook;
 mod writes;
 
 use std::sync::Arc;
@@ -40,6 +41,7 @@ use writes::Relocation;
 
 pub(super) const KIND: Kind = Kind {
     name: "dropbox",
+    title: "Dropbox",
     hosts: &["api.dropboxapi.com", "content.dropboxapi.com", "notify.dropboxapi.com", "www.dropbox.com"],
     switches: switches::SWITCHES,
     app_folder: "/",
@@ -177,7 +179,7 @@ impl Dropbox {
         let (body, autorename) = (&request.body, arguments.flag("autorename", false)?);
         let result = match route {
             "auth/token/revoke" => {
-                self.setting.grants.revoke_all();
+                self.setting.grants.revoke_sign_in(request.bearer_token().unwrap_or_default());
                 Value::Null
             }
             "users/get_current_account" => reads::current_account(view),
@@ -259,6 +261,29 @@ impl Cloud for Dropbox {
             None => self.serve_page(&request),
         };
         response.with("x-dropbox-request-id", &format!("{:032x}", fastrand::u128(..)))
+    }
+
+    fn handed_out(&self, request: &Request) -> bool {
+        match request.path.strip_prefix(reads::LINK_PREFIX) {
+            Some(rev) => self.state.lock().account.revisions.iter().any(|item| item.has_rev(rev)),
+            None if self.classify(request) == Call::LongPoll => {
+                let arguments: Value = serde_json::from_slice(&request.body).unwrap_or_default();
+                arguments["cursor"].as_str().and_then(Cursor::owner) == Some(self.setting.user.mark)
+            }
+            None => false,
+        }
+    }
+
+    fn clock(&self) -> u64 {
+        self.state.lock().account.journal.len() as u64
+    }
+
+    fn announce(&self) {
+        webhook::notify(&self.setting);
+    }
+
+    async fn set_webhook(&self, address: &str) -> Result<(), String> {
+        webhook::register(&self.setting, address).await
     }
 
     fn throttle(&self, _: &Request, wait_s: u64) -> Response {

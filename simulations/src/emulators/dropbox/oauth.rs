@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::view::ACCOUNT_ID;
+use super::view::account_id;
 use crate::emulators::grants::{Rotation, Tokens};
-use crate::emulators::wire::{Request, Response};
+use crate::emulators::wire::{Request, Response, is_web_address};
 use crate::emulators::{CLIENT_ID, CLIENT_SECRET, Setting};
 
 const SCOPES: &str = "account_info.read files.content.read files.content.write files.metadata.read";
@@ -20,13 +20,6 @@ pub struct Consents {
     needing_secret: BTreeSet<String>,
 }
 
-fn is_allowed_redirect(address: &str) -> bool {
-    let is_local =
-        |host| address.strip_prefix(host).is_some_and(|rest: &str| rest.is_empty() || rest.starts_with([':', '/']));
-    address.starts_with("https://")
-        || ["http://localhost", "http://127.0.0.1", "http://[::1]"].into_iter().any(is_local)
-}
-
 impl Consents {
     /// With no redirect address, the page is the code to copy.
     pub fn authorize(&mut self, setting: &Setting, request: &Request) -> Response {
@@ -35,7 +28,7 @@ impl Consents {
         let checks = [
             ("client_id", request.param("client_id") == Some(CLIENT_ID)),
             ("response_type", request.param("response_type") == Some("code")),
-            ("redirect_uri", redirect.is_none_or(is_allowed_redirect)),
+            ("redirect_uri", redirect.is_none_or(is_web_address)),
             ("code_challenge_method", challenge.is_none() || request.param("code_challenge_method") == Some("S256")),
             ("state", request.param("state").is_none_or(|state| state.len() <= 500)),
             ("scope", request.param("scope").is_none_or(|scopes| scopes.split_whitespace().all(is_known_scope))),
@@ -49,7 +42,7 @@ impl Consents {
         let Some(redirect) = redirect else { return Response::text(200, code) };
         let mut query = form_urlencoded::Serializer::new(String::new());
         query.append_pair("code", &code).extend_pairs(request.param("state").map(|state| ("state", state)));
-        Response::redirect(&format!("{redirect}{}{}", if redirect.contains('?') { '&' } else { '?' }, query.finish()))
+        Response::redirect_with(redirect, &query.finish())
     }
 
     fn grant(&mut self, setting: &Setting, request: &Request) -> Result<Tokens, &'static str> {
@@ -85,7 +78,7 @@ impl Consents {
         let lifetime_s = setting.switches.number("token_lifetime_s").unwrap_or(14_400);
         let mut answer = json!({
             "access_token": tokens.access, "token_type": "bearer", "expires_in": lifetime_s,
-            "scope": SCOPES, "account_id": ACCOUNT_ID, "uid": "1",
+            "scope": SCOPES, "account_id": account_id(&setting.user), "uid": (u64::from(setting.user.mark) + 1).to_string(),
         });
         if let Some(refresh) = tokens.refresh {
             answer["refresh_token"] = refresh.into();

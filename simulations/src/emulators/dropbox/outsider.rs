@@ -22,7 +22,7 @@ fn put(account: &mut Account, path: &str, bytes: Bytes, nature: Nature) -> bool 
 fn share(account: &mut Account, path: &str, read_only: bool) -> bool {
     let key = fold(&at_home(path));
     let nests = account.share_above(&key).is_some() || account.inside(&key).any(|(_, item)| item.share.is_some());
-    let namespace = (3000 + account.journal.len()).to_string();
+    let namespace = (3000 + account.journal.len() as u64 + (u64::from(account.user().mark) << 24)).to_string();
     let may_be_shared = !nests && depth(&key) > 1;
     let Some(folder) = account.items.get_mut(&key).filter(|item| may_be_shared && item.file.is_none()) else {
         return false;

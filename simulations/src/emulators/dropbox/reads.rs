@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::item::{File, Item, Nature};
 use super::json::{Answer, Arguments, bad_call, for_header, refused, untagged};
 use super::names::{fold, split};
-use super::view::{ACCOUNT_ID, View, root_info};
+use super::view::{View, account_id, root_info};
 use crate::emulators::wire::{Request, Response};
 
 /// Temporary links are this, and a rev.
@@ -107,13 +107,16 @@ pub fn revisions(view: &View, arguments: Arguments) -> Answer {
 }
 
 pub fn current_account(view: &View) -> Value {
+    let user = view.account.user();
+    let (given, surname) = user.name.split_once(' ').unwrap_or((&user.name, ""));
+    let initials: String = [given, surname].iter().filter_map(|name| name.chars().next()).collect();
     json!({
-        "account_id": ACCOUNT_ID,
+        "account_id": account_id(user),
         "name": {
-            "given_name": "Emulated", "surname": "Member", "familiar_name": "Emulated",
-            "display_name": "Emulated Member", "abbreviated_name": "EM",
+            "given_name": given, "surname": surname, "familiar_name": given,
+            "display_name": user.name, "abbreviated_name": initials,
         },
-        "email": "member@example.com", "email_verified": true, "disabled": false, "locale": "en", "is_paired": false,
+        "email": user.email, "email_verified": true, "disabled": false, "locale": "en", "is_paired": false,
         "referral_link": "https://example.com/referral",
         "account_type": {".tag": if view.account.is("account", "team") { "business" } else { "basic" }},
         "root_info": root_info(view.account),

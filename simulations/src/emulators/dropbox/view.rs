@@ -6,8 +6,11 @@ use super::account::{Account, HOME, HOME_NAMESPACE, TEAM_NAMESPACE};
 use super::item::{Item, Nature};
 use super::json::{Answer, Arguments, Failure, bad_call, is_rev, refused, under, union};
 use super::names::{self, fold, is_inside, split};
+use crate::emulators::users::Identity;
 
-pub const ACCOUNT_ID: &str = "dbid:AAEmulatedMember0000000000000000000";
+pub fn account_id(user: &Identity) -> String {
+    format!("dbid:AAEmulatedMember{:019}", user.mark)
+}
 
 pub struct View<'a> {
     pub account: &'a mut Account,
@@ -117,7 +120,7 @@ impl<'a> View<'a> {
             let field = if above.is_some() { "parent_shared_folder_id" } else { "shared_folder_id" };
             entry["sharing_info"] = json!({"read_only": share.read_only, field: share.namespace});
             match item.file {
-                Some(_) => entry["sharing_info"]["modified_by"] = ACCOUNT_ID.into(),
+                Some(_) => entry["sharing_info"]["modified_by"] = account_id(self.account.user()).into(),
                 None => {
                     ["traverse_only", "no_access"].into_iter().for_each(|it| entry["sharing_info"][it] = false.into())
                 }

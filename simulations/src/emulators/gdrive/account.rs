@@ -30,7 +30,14 @@ fn render_drive(root: &Item) -> Value {
 }
 
 impl Exchange<'_> {
+    pub(super) fn user_info(&self) -> Response {
+        let user = &self.store.setting.user;
+        let id = format!("1{:020}", user.mark);
+        Response::json(200, &json!({"sub": id, "name": user.name, "email": user.email, "email_verified": true}))
+    }
+
     pub(super) fn about(&self) -> Answer {
+        let user = &self.store.setting.user;
         self.request.param("fields").ok_or_else(|| Refusal::required("fields"))?;
         let limit = self.store.setting.switches.number("quota_bytes").unwrap_or(USUAL_QUOTA_BYTES).to_string();
         let (usage, trash) = (self.store.bytes_charged().to_string(), self.store.bytes_used(true).to_string());
@@ -40,8 +47,8 @@ impl Exchange<'_> {
         Ok(self.mask(&Mask::of(ABOUT), "*")?.answer(json!({
             "kind": "drive#about",
             "user": {
-                "kind": "drive#user", "displayName": "Emulated User", "emailAddress": "user@example.com", "me": true,
-                "permissionId": "01234567890123456789",
+                "kind": "drive#user", "displayName": user.name, "emailAddress": user.email, "me": true,
+                "permissionId": format!("{:020}", 1_234_567_890_123_456_789 + u64::from(user.mark)),
             },
             "storageQuota": {"limit": limit, "usage": usage, "usageInDrive": usage, "usageInDriveTrash": trash},
             "exportFormats": exports, "importFormats": imports, "maxUploadSize": "5497558138880",

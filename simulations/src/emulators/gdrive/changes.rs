@@ -24,7 +24,7 @@ impl Exchange<'_> {
         Ok(mask.answer(json!({"kind": "drive#startPageToken", "startPageToken": token})))
     }
 
-    fn position(&self) -> Result<u64, Refusal> {
+    pub(super) fn position(&self) -> Result<u64, Refusal> {
         let token = self.request.param("pageToken").ok_or_else(|| Refusal::required("pageToken"))?;
         let position = token.strip_prefix(&self.token_prefix()).and_then(|position| position.parse().ok());
         position.filter(|position| *position <= self.store.serial + 1).ok_or_else(|| {

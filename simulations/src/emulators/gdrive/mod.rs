@@ -6,6 +6,7 @@
 
 mod account;
 mod changes;
+mod channels;
 mod content;
 mod fields;
 mod files;
@@ -31,11 +32,12 @@ use super::grants::TokenState;
 use super::wire::{Request, Response, decode_pairs};
 use super::{Call, Cloud, Kind, Setting};
 use refusal::{Answer, Refusal};
-use store::{Item, Mark, ROOT, Store};
+use store::{Item, Mark, Store};
 
 pub(super) const KIND: Kind = Kind {
     name: "gdrive",
-    hosts: &["www.googleapis.com", "oauth2.googleapis.com", "accounts.google.com"],
+    title: "Google Drive",
+    hosts: &["www.googleapis.com", "oauth2.googleapis.com", "openidconnect.googleapis.com", "accounts.google.com"],
     switches: switches::SWITCHES,
     app_folder: "/",
     build: |setting| Arc::new(Drive { store: Mutex::new(Store::new(setting.clone())), setting }),
@@ -86,6 +88,18 @@ impl Cloud for Drive {
         }
     }
 
+    fn handed_out(&self, request: &Request) -> bool {
+        request.param("upload_id").is_some_and(|session| self.store.lock().sessions.contains_key(session))
+    }
+
+    fn clock(&self) -> u64 {
+        self.store.lock().log.last_key_value().map_or(0, |(position, _)| *position)
+    }
+
+    fn announce(&self) {
+        self.store.lock().notify();
+    }
+
     fn throttle(&self, _: &Request, wait_s: u64) -> Response {
         match self.setting.switches.choice("throttle_status") {
             "403" => Refusal::new(403, "userRateLimitExceeded", "User Rate Limit Exceeded").into_response(),
@@ -118,6 +132,7 @@ impl Exchange<'_> {
             ("PATCH", ["upload", "drive", "v3", "files", id]) | ("PUT", ["upload", "drive", "v2", "files", id]) => {
                 self.upload(Some(id))
             }
+            ("GET", ["v1", "userinfo"]) => Ok(self.user_info()),
             ("POST", ["_drive", id]) => self.mark(id),
             _ => Err(Refusal::no_route()),
         }
@@ -141,6 +156,8 @@ impl Exchange<'_> {
             ("DELETE", ["files", id, "revisions", revision], _) => self.delete_revision(id, revision),
             ("GET", ["changes", "startPageToken"], false) => self.start_page_token(),
             ("GET", ["changes"], false) => self.changes(),
+            ("POST", ["changes", "watch"], false) => self.watch(),
+            ("POST", ["channels", "stop"], false) => self.stop_channel(),
             ("GET", ["about"], false) => self.about(),
             ("GET", ["drives"], false) => self.list_drives(),
             ("GET", ["drives", id], false) => self.get_drive(id),
@@ -182,7 +199,7 @@ impl Exchange<'_> {
             let keys = self.request.header("x-goog-drive-resource-keys").unwrap_or_default();
             keys.split(',').any(|pair| pair.trim() == format!("{}/{}", item.id, item.resource_key()))
         };
-        let item = self.store.items.get(if id == "root" { ROOT } else { id });
+        let item = self.store.items.get(if id == "root" { self.store.root.as_str() } else { id });
         item.filter(|item| item.drive.is_none() || self.flag("supportsAllDrives") || self.is_revision_call())
             .filter(|item| item.mark != Some(Mark::LinkShared) || has_key(item))
             .ok_or_else(|| Refusal::not_found("File", id))

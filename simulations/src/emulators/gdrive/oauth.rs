@@ -1,11 +1,11 @@
-//! Signing in to a Google account with a desktop app. The user consents at once.
+//! Signing in to a Google account.
 
 use std::collections::BTreeMap;
 
 use serde_json::json;
 
 use crate::emulators::grants::{Rotation, TokenState, Tokens};
-use crate::emulators::wire::{Request, Response};
+use crate::emulators::wire::{Request, Response, is_web_address};
 use crate::emulators::{CLIENT_ID, CLIENT_SECRET, Setting};
 
 const DRIVE_SCOPE: &str = "https://www.googleapis.com/auth/drive";
@@ -39,18 +39,13 @@ pub(super) fn serve(setting: &Setting, request: &Request) -> Response {
     }
 }
 
-fn is_loopback(redirect: &str) -> bool {
-    let Ok(address) = redirect.parse::<hyper::Uri>() else { return false };
-    address.scheme_str() == Some("http") && matches!(address.host(), Some("127.0.0.1" | "[::1]" | "localhost"))
-}
-
 fn authorize(setting: &Setting, form: &Form) -> Response {
     let (redirect, challenge) = (field(form, "redirect_uri"), form.get("code_challenge"));
     if field(form, "client_id") != CLIENT_ID {
         return refuse(401, "invalid_client", "The OAuth client was not found.");
     }
-    if !is_loopback(redirect) {
-        return refuse(400, "redirect_uri_mismatch", "A desktop app must redirect to a loopback address.");
+    if !is_web_address(redirect) {
+        return refuse(400, "redirect_uri_mismatch", "The redirect address is no web address.");
     }
     if field(form, "response_type") != "code" || challenge.is_some() && field(form, "code_challenge_method") != "S256" {
         return refuse(400, "invalid_request", "response_type must be code, and a challenge must be S256.");
@@ -62,7 +57,7 @@ fn authorize(setting: &Setting, form: &Form) -> Response {
     query.extend_pairs(form.get_key_value("state"));
     query.append_pair("code", &setting.grants.consent(Some(redirect), challenge.map(String::as_str)));
     query.append_pair("scope", field(form, "scope"));
-    Response::redirect(&format!("{redirect}{}{}", if redirect.contains('?') { '&' } else { '?' }, query.finish()))
+    Response::redirect_with(redirect, &query.finish())
 }
 
 fn token(setting: &Setting, request: &Request, form: &Form) -> Response {

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use super::Drive;
 use super::content::Content;
-use super::store::{BINARY, FOLDER, Item, ROOT, Store};
+use super::store::{BINARY, FOLDER, Item, Store};
 use crate::Snapshot;
 use crate::emulators::Outsider;
 
@@ -34,7 +34,7 @@ impl Store {
 
     fn folder_at(&mut self, path: &str, make: bool) -> Option<String> {
         let mut names = path.split('/').filter(|name| !name.is_empty()).peekable();
-        let mut id = ROOT.to_string();
+        let mut id = self.root.clone();
         if let Some(name) = names.next_if(|name| name.starts_with('@')).map(|name| &name[1..]) {
             let drive = self.drives().find(|drive| drive.name == name).map(|drive| drive.id.clone());
             id = drive.or_else(|| make.then(|| self.add_drive(name)))?;

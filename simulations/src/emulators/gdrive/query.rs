@@ -6,7 +6,7 @@ use std::iter::Peekable;
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::store::{Item, Mark, ROOT, Store};
+use super::store::{Item, Mark, Store};
 
 const DEPTH_MAX: usize = 32;
 
@@ -109,7 +109,7 @@ impl Parser<'_> {
         match self.tokens.next()? {
             Token::Text(id) => {
                 self.expect(&["in", "parents"])?;
-                Some(Query::Parent(if id == "root" { ROOT.into() } else { id }))
+                Some(Query::Parent(id))
             }
             Token::Word(field) => self.comparison(&field),
         }
@@ -191,7 +191,7 @@ impl Query {
             Self::All(parts) => parts.iter().all(|part| part.matches(item, store)),
             Self::Any(parts) => parts.iter().any(|part| part.matches(item, store)),
             Self::Not(part) => !part.matches(item, store),
-            Self::Parent(id) => item.parent.as_ref() == Some(id),
+            Self::Parent(id) => item.parent.as_ref() == Some(if id == "root" { &store.root } else { id }),
             Self::Name(name) => item.name == *name,
             Self::NameInAnyCase(name) => item.name.to_lowercase() == *name,
             Self::NameWordPrefix(prefix) => {

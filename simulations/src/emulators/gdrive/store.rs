@@ -7,12 +7,13 @@ use jiff::Timestamp;
 use serde_json::{Map, Value};
 use unicode_normalization::UnicodeNormalization;
 
+use super::channels::Channel;
 use super::content::Content;
 use super::refusal::Refusal;
 use super::upload::Session;
 use crate::emulators::Setting;
 
-pub(super) const ROOT: &str = "0AEmulatedMyDriveUk9PVA";
+const FIRST_ROOT: &str = "0AEmulatedMyDriveUk9PVA";
 pub(super) const NATIVE: &str = "application/vnd.google-apps.";
 pub(super) const FOLDER: &str = "application/vnd.google-apps.folder";
 pub(super) const SHORTCUT: &str = "application/vnd.google-apps.shortcut";
@@ -70,6 +71,9 @@ pub(super) struct Change {
 
 pub(super) struct Store {
     pub setting: Arc<Setting>,
+    /// The id of My Drive.
+    pub root: String,
+    pub channels: Vec<Channel>,
     pub items: BTreeMap<String, Item>,
     pub log: BTreeMap<u64, Change>,
     latest_changes: BTreeMap<(Option<String>, String), u64>,
@@ -112,7 +116,13 @@ fn scramble(number: u64) -> u128 {
 
 impl Store {
     pub fn new(setting: Arc<Setting>) -> Self {
+        let root = match setting.user.mark {
+            0 => FIRST_ROOT.into(),
+            mark => format!("{FIRST_ROOT}{mark:08x}"),
+        };
         let mut store = Self {
+            root,
+            channels: Vec::new(),
             setting,
             items: BTreeMap::new(),
             log: BTreeMap::new(),
@@ -124,8 +134,8 @@ impl Store {
             serial: 0,
             chances: BTreeMap::new(),
         };
-        let root = Item { id: ROOT.into(), version: 1, ..store.draft("My Drive", FOLDER, None) };
-        store.items.insert(ROOT.into(), root);
+        let root = Item { id: store.root.clone(), version: 1, ..store.draft("My Drive", FOLDER, None) };
+        store.items.insert(root.id.clone(), root);
         store
     }
 
@@ -152,7 +162,7 @@ impl Store {
 
     pub fn fresh_id(&mut self, prefix: &str) -> String {
         self.serial += 1;
-        format!("{prefix}{:032x}", scramble(self.serial))
+        format!("{prefix}{:032x}", scramble(self.serial) ^ u128::from(self.setting.user.mark))
     }
 
     pub fn spelling(&self, name: &str) -> String {

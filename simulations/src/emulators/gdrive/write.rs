@@ -11,7 +11,7 @@ use super::content::Content;
 use super::refusal::{Answer, Refusal};
 use super::render::FILE_V3;
 use super::revisions::pin;
-use super::store::{BINARY, Item, Mark, NATIVE, ROOT, SHORTCUT};
+use super::store::{BINARY, Item, Mark, NATIVE, SHORTCUT};
 use crate::emulators::wire::Response;
 
 const NAME_CHARACTERS_MAX: usize = 32_767;
@@ -144,7 +144,11 @@ impl Exchange<'_> {
         let metadata = self.in_v3_terms(metadata, target.is_none());
         let mut item = match target {
             Some(id) => self.changed(id, &metadata, media.is_some())?,
-            None => self.created(&metadata, media.and_then(|media| media.mime.as_deref()).unwrap_or(BINARY), ROOT)?,
+            None => self.created(
+                &metadata,
+                media.and_then(|media| media.mime.as_deref()).unwrap_or(BINARY),
+                &self.store.root.clone(),
+            )?,
         };
         if media.is_some() {
             if item.is_folder() || item.mime == SHORTCUT {
@@ -242,7 +246,9 @@ impl Exchange<'_> {
     fn reparent(&self, item: &mut Item) -> Result<(), Refusal> {
         let ids = |name| self.request.param(name).unwrap_or_default().split(',').filter(|id| !id.is_empty());
         let mut parents = Vec::from_iter(item.parent.clone());
-        parents.retain(|parent| !ids("removeParents").any(|id| id == parent || id == "root" && parent == ROOT));
+        parents.retain(|parent| {
+            !ids("removeParents").any(|id| id == parent || id == "root" && *parent == self.store.root)
+        });
         for id in ids("addParents") {
             parents.push(self.folder_to_fill(id)?);
         }
@@ -251,7 +257,10 @@ impl Exchange<'_> {
             return Err(one_parent_only());
         }
         // An item that loses its only parent falls to the top of its drive.
-        item.parent = item.parent.as_ref().map(|_| parents.pop().or(item.drive.clone()).unwrap_or(ROOT.into()));
+        item.parent = item
+            .parent
+            .as_ref()
+            .map(|_| parents.pop().or(item.drive.clone()).unwrap_or_else(|| self.store.root.clone()));
         Ok(())
     }
 
@@ -288,7 +297,8 @@ impl Exchange<'_> {
         metadata.remove("mimeType");
         metadata
             .extend(source.extras.get("shortcutDetails").map(|details| ("shortcutDetails".into(), details.clone())));
-        let mut item = self.created(&metadata, &source.mime, source.parent.as_deref().unwrap_or(ROOT))?;
+        let mut item =
+            self.created(&metadata, &source.mime, &source.parent.clone().unwrap_or_else(|| self.store.root.clone()))?;
         item.name = format!("Copy of {}", source.name);
         self.apply(&mut item, &metadata)?;
         if let Some(head) = source.revisions.last() {

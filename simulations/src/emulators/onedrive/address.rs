@@ -6,8 +6,7 @@ use super::Visit;
 use super::drive::Id;
 use super::refusal::Refusal;
 
-/// Its first digit is the zero that the service sometimes leaves out.
-const PERSONAL_DRIVE: &str = "0c10d3eab5f7a2e4";
+const FIRST_USER: u64 = 0x0c10_d3ea_b5f7_a2e4;
 const BUSINESS_DRIVE: &str = "b!Q2xvdWR3ZWF2ZS1lbXVsYXRlZF9kcml2ZQ";
 const BUSINESS_ITEM_PREFIX: &str = "01EMULATED";
 const FIRST_ITEM_NUMBER: usize = 101;
@@ -18,6 +17,7 @@ pub enum Route {
     Upload(String),
     Monitor(String),
     User,
+    Subscriptions(Option<String>),
     Drives,
     /// With no id, the user's own.
     Drive(Option<String>),
@@ -45,6 +45,8 @@ impl Route {
             ["download", link] => Self::Download(link.to_string()),
             ["upload", key] => Self::Upload(key.to_string()),
             ["monitor", job] => Self::Monitor(job.to_string()),
+            ["v1.0", "subscriptions"] => Self::Subscriptions(None),
+            ["v1.0", "subscriptions", id] => Self::Subscriptions(Some(id.to_string())),
             ["v1.0", "me"] => Self::User,
             ["v1.0", "drives"] | ["v1.0", "me", "drives"] | ["v1.0", "sites", _, "drives"] => Self::Drives,
             ["v1.0", "drives", id, rest @ ..] => Self::in_drive(Some(id.to_string()), rest),
@@ -76,21 +78,30 @@ impl Route {
 }
 
 impl Visit<'_> {
-    pub fn drive_id(&self) -> &'static str {
-        if self.is_personal() { PERSONAL_DRIVE } else { BUSINESS_DRIVE }
+    pub fn user_id(&self) -> String {
+        format!("{:x}", FIRST_USER ^ u64::from(self.user.mark))
+    }
+
+    pub fn drive_id(&self) -> String {
+        match (self.is_personal(), self.user.mark) {
+            // The service sometimes leaves out this zero.
+            (true, _) => format!("0{}", self.user_id()),
+            (false, 0) => BUSINESS_DRIVE.into(),
+            (false, mark) => format!("{BUSINESS_DRIVE}{mark:08x}"),
+        }
     }
 
     pub fn item_id(&self, id: Id) -> String {
         let number = id + FIRST_ITEM_NUMBER;
         match self.is_personal() {
-            true => format!("{}!{number}", PERSONAL_DRIVE[1..].to_uppercase()),
+            true => format!("{}!{number}", self.user_id().to_uppercase()),
             false => format!("{BUSINESS_ITEM_PREFIX}{number:024}"),
         }
     }
 
     pub fn check_drive(&self, id: Option<&str>) -> Result<(), Refusal> {
         let is_ours = |id: &str| {
-            id == self.drive_id() || (self.is_personal() && format!("{id:0>16}").eq_ignore_ascii_case(PERSONAL_DRIVE))
+            id == self.drive_id() || (self.is_personal() && format!("{id:0>16}").eq_ignore_ascii_case(&self.drive_id()))
         };
         if id.is_none_or(is_ours) { Ok(()) } else { Err(Refusal::NOT_FOUND) }
     }

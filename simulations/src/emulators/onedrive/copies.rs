@@ -18,6 +18,12 @@ pub struct Copies {
     finished: BTreeMap<String, (Result<Id, Refusal>, bool)>,
 }
 
+impl Copies {
+    pub fn has(&self, job: &str) -> bool {
+        self.finished.contains_key(job) || self.queued.as_ref().is_some_and(|order| order.job == job)
+    }
+}
+
 struct Order {
     job: String,
     source: Id,

@@ -1,6 +1,6 @@
 //! OneDrive and SharePoint libraries as Microsoft Graph v1.0 serves them, with the Microsoft identity platform.
 //!
-//! Webhooks and Socket.IO are not served: an emulator never dials out, and both only say that delta is worth reading.
+//! Socket.IO is not served: like a webhook, it only says that delta is worth reading.
 
 mod address;
 mod copies;
@@ -14,6 +14,7 @@ mod quick_xor;
 mod refusal;
 mod render;
 mod sign_in;
+mod subscriptions;
 mod switches;
 mod uploads;
 
@@ -25,6 +26,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::grants::TokenState;
+use super::users::Identity;
 use super::wire::{Request, Response};
 use super::{Call, Cloud, Kind, Setting, Switches};
 use address::{Address, Route};
@@ -33,10 +35,18 @@ use refusal::Refusal;
 
 pub(super) const KIND: Kind = Kind {
     name: "onedrive",
+    title: "OneDrive",
     hosts: &["graph.microsoft.com", "login.microsoftonline.com"],
     switches: switches::ALL,
     app_folder: "/",
-    build: |setting| Arc::new(OneDrive { setting, state: Mutex::default(), scopes: Mutex::default() }),
+    build: |setting| {
+        Arc::new(OneDrive {
+            setting,
+            state: Mutex::default(),
+            scopes: Mutex::default(),
+            subscription: Mutex::default(),
+        })
+    },
 };
 
 const CONFLICT_BEHAVIOR: &str = "@microsoft.graph.conflictBehavior";
@@ -48,6 +58,7 @@ struct OneDrive {
     state: Mutex<State>,
     /// What each pending code or device code was asked for.
     scopes: Mutex<BTreeMap<String, String>>,
+    subscription: Mutex<Option<subscriptions::Subscription>>,
 }
 
 #[derive(Default)]
@@ -64,6 +75,7 @@ struct State {
 struct Visit<'a> {
     state: &'a mut State,
     switches: &'a Switches,
+    user: &'a Identity,
     request: &'a Request,
 }
 
@@ -86,11 +98,29 @@ impl Cloud for OneDrive {
         if let Route::SignIn(step) = &route {
             return self.sign_in(step, &request);
         }
-        let switches = &self.setting.switches;
-        let answer = self
-            .admit(&route, &request)
-            .and_then(|()| Visit { state: &mut self.state.lock(), switches, request: &request }.serve(route));
-        answer.unwrap_or_else(|refusal| refusal.response(switches))
+        let answer = match (self.admit(&route, &request), route) {
+            (Err(refusal), _) => Err(refusal),
+            (Ok(()), Route::Subscriptions(id)) => self.serve_subscriptions(id.as_deref(), &request).await,
+            (Ok(()), route) => self.visit(&request, |visit| visit.serve(route)),
+        };
+        answer.unwrap_or_else(|refusal| refusal.response(&self.setting.switches))
+    }
+
+    fn handed_out(&self, request: &Request) -> bool {
+        self.visit(request, |visit| match Route::of(&request.path) {
+            Route::Download(link) => link.ends_with(&format!("-{}", visit.link_key())),
+            Route::Upload(key) => visit.state.uploads.contains_key(&key),
+            Route::Monitor(job) => visit.state.copies.has(&job),
+            _ => false,
+        })
+    }
+
+    fn clock(&self) -> u64 {
+        self.state.lock().drive.clock
+    }
+
+    fn announce(&self) {
+        self.notify();
     }
 
     fn throttle(&self, _: &Request, wait_s: u64) -> Response {
@@ -103,6 +133,11 @@ impl Cloud for OneDrive {
 }
 
 impl OneDrive {
+    fn visit<T>(&self, request: &Request, serve: impl FnOnce(&mut Visit) -> T) -> T {
+        let Setting { switches, user, .. } = &*self.setting;
+        serve(&mut Visit { state: &mut self.state.lock(), switches, user, request })
+    }
+
     fn admit(&self, route: &Route, request: &Request) -> Result<(), Refusal> {
         let switches = &self.setting.switches;
         if matches!(route, Route::Download(_) | Route::Upload(_) | Route::Monitor(_)) {
@@ -126,7 +161,7 @@ impl Visit<'_> {
     fn serve(&mut self, route: Route) -> Answer {
         self.run_queued_copy();
         match (self.request.method.as_str(), route) {
-            ("GET", Route::User) => Ok(Response::json(200, &render::user())),
+            ("GET", Route::User) => Ok(Response::json(200, &self.render_user())),
             ("GET", Route::Drives) => Ok(Response::json(200, &json!({"value": [self.render_drive()]}))),
             ("GET", Route::Drive(id)) => {
                 self.check_drive(id.as_deref()).map(|()| Response::json(200, &self.render_drive()))

@@ -13,10 +13,6 @@ pub fn time(at: Timestamp) -> String {
     format!("{at:.0}")
 }
 
-pub fn user() -> Value {
-    json!({"id": "c10d3eab5f7a2e4", "displayName": "Emulated User", "userPrincipalName": "user@example.com"})
-}
-
 pub fn omit(object: &mut Value, fields: &[&str]) {
     if let Some(object) = object.as_object_mut() {
         object.retain(|field, _| !fields.contains(&field.as_str()));
@@ -45,6 +41,10 @@ impl Visit<'_> {
         if self.is("account", "library") { "documentLibrary" } else { self.switches.choice("account") }
     }
 
+    pub fn render_user(&self) -> Value {
+        json!({"id": self.user_id(), "displayName": self.user.name, "mail": null, "userPrincipalName": self.user.email})
+    }
+
     pub fn render_drive(&self) -> Value {
         let total = self.switches.number("quota_bytes").unwrap_or(QUOTA_BYTES_USUAL);
         let used = self.state.drive.size(ROOT);
@@ -60,14 +60,14 @@ impl Visit<'_> {
             "id": self.drive_id(),
             "name": "OneDrive",
             "driveType": self.drive_type(),
-            "owner": {"user": {"id": user()["id"], "displayName": user()["displayName"]}},
+            "owner": {"user": {"id": self.user_id(), "displayName": self.user.name}},
             "quota": {"total": total, "used": used, "remaining": remaining, "deleted": 0, "state": state},
         })
     }
 
     fn parent_reference(&self, id: Id) -> Value {
         let varies = self.is_personal() && self.is("drive_id", "varying") && id % 2 == 1;
-        let drive_id = if varies { self.drive_id()[1..].to_uppercase() } else { self.drive_id().into() };
+        let drive_id = if varies { self.drive_id()[1..].to_uppercase() } else { self.drive_id() };
         let mut reference = json!({"driveId": drive_id, "driveType": self.drive_type()});
         if let Some(parent) = self.state.drive.items[id].parent {
             reference["id"] = self.item_id(parent).into();

@@ -1,4 +1,4 @@
-//! The Microsoft identity platform, for an app registered with the redirect address `http://localhost`.
+//! The Microsoft identity platform.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::OneDrive;
 use crate::emulators::grants::{Rotation, Tokens};
-use crate::emulators::wire::{Request, Response};
+use crate::emulators::wire::{Request, Response, is_web_address};
 use crate::emulators::{CLIENT_ID, CLIENT_SECRET};
 
 const USUAL_SCOPE: &str = "Files.ReadWrite offline_access";
@@ -14,13 +14,6 @@ const USUAL_SCOPE: &str = "Files.ReadWrite offline_access";
 fn refuse(error: &str, description: &str) -> Response {
     let status = if error == "invalid_client" { 401 } else { 400 };
     Response::json(status, &json!({"error": error, "error_description": description}))
-}
-
-/// Any port matches, but no other host, path or query.
-fn is_registered(redirect: &str) -> bool {
-    redirect.strip_suffix('/').unwrap_or(redirect).strip_prefix("http://localhost").is_some_and(|port| {
-        port.is_empty() || port.strip_prefix(':').is_some_and(|number| number.parse::<u16>().is_ok())
-    })
 }
 
 fn grant(tokens: Tokens, scope: &str) -> Response {
@@ -50,9 +43,9 @@ impl OneDrive {
     }
 
     fn authorize(&self, request: &Request) -> Response {
-        let redirect = request.param("redirect_uri").filter(|redirect| is_registered(redirect));
+        let redirect = request.param("redirect_uri").filter(|redirect| is_web_address(redirect));
         let (Some(redirect), Some(CLIENT_ID)) = (redirect, request.param("client_id")) else {
-            return Response::text(400, "The app is unknown, or its redirect address is not http://localhost.");
+            return Response::text(400, "The app is unknown, or its redirect address is no web address.");
         };
         let challenge = request.param("code_challenge");
         let is_sound = request.param("response_type") == Some("code")
@@ -67,7 +60,7 @@ impl OneDrive {
             None => _ = query.append_pair("error", "invalid_request"),
         }
         query.extend_pairs(request.param("state").map(|state| ("state", state)));
-        Response::redirect(&format!("{redirect}?{}", query.finish()))
+        Response::redirect_with(redirect, &query.finish())
     }
 
     fn start_device(&self, request: &Request, form: &BTreeMap<String, String>) -> Response {
