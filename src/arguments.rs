@@ -1,12 +1,14 @@
 //! What users type.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use protocol::Timestamp;
 
 use crate::Failure;
-use crate::commands::administer::{ProxiesArgs, SharesArgs};
+use crate::api_client::ApiOptions;
+use crate::commands::administer::{AdminArgs, ProxiesArgs, SharesArgs};
 use crate::commands::check::CheckArgs;
 use crate::commands::emulate::EmulateArgs;
 use crate::commands::faults::FaultsArgs;
@@ -16,9 +18,11 @@ use crate::commands::proxy::ProxyArgs;
 use crate::commands::server::ServerArgs;
 use crate::commands::simulate::SimulateArgs;
 use crate::commands::trace::TraceArgs;
+use crate::demo::DemoArgs;
 use crate::location::resolve;
+use crate::output::LogFormat;
 use crate::state::{self, StateFolder};
-use crate::units::{parse_rate, parse_time};
+use crate::units::{parse_listen_address, parse_rate, parse_time};
 
 /// Keeps one shared folder in step across clouds and disks, and merges what people change at the same time.
 #[derive(Parser)]
@@ -26,6 +30,9 @@ use crate::units::{parse_rate, parse_time};
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+    /// How logs are written to standard error
+    #[arg(long, value_name = "FORMAT", env = "CLOUDWEAVE_LOG_FORMAT", default_value = "text", global = true)]
+    pub log_format: LogFormat,
 }
 
 #[derive(Subcommand)]
@@ -35,8 +42,12 @@ pub enum Command {
     Sync(SyncArgs),
     #[command(flatten)]
     Share(ShareCommand),
-    /// Run shares for a team, through proxies near each cloud
+    /// Run shares for teams, with a dashboard, through proxies near each cloud
     Server(ServerArgs),
+    /// Show the dashboard with emulated clouds and a sample team
+    Demo(DemoArgs),
+    /// Get the running server's administrator a sign-in link or an API token
+    Admin(AdminArgs),
     /// Move and merge bytes for a server, on a machine near a cloud
     Proxy(ProxyArgs),
     /// List the running server's proxies and links; let one join, drain it or revoke it
@@ -78,6 +89,12 @@ pub struct SyncArgs {
     /// The most that may be read from replicas, and written to them, such as 2MB or 20Mbit a second
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     pub bwlimit: Option<u64>,
+    /// Serve a dashboard of this sync, and print the link that opens it
+    #[arg(long, conflicts_with_all = ["once", "dry_run"])]
+    pub ui: bool,
+    /// The dashboard's address, on loopback. Port 0 takes any that is free
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0", requires = "ui", value_parser = parse_listen_address)]
+    pub ui_listen: SocketAddr,
     /// Print each change as it is made
     #[arg(short, long)]
     pub verbose: bool,
@@ -105,9 +122,11 @@ pub struct Common {
 pub struct ShareOptions {
     #[command(flatten)]
     pub common: Common,
-    /// A share of the running server. --state is then the server's
+    /// A share of a server, as NAME or TEAM/NAME. --state is then the server's
     #[arg(long, value_name = "NAME")]
     pub share: Option<String>,
+    #[command(flatten)]
+    pub api: ApiOptions,
 }
 
 #[derive(Args)]

@@ -16,7 +16,7 @@ use serde::Deserialize;
 
 use crate::Failure;
 use crate::location::resolve;
-use crate::remotes::{RemoteTable, Remotes};
+use crate::remotes::{RemoteTable, Remotes, known_kinds};
 use crate::units::{parse_duration, parse_rate, parse_size};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
@@ -64,7 +64,7 @@ text_setting!(OnConflict(Policy), |text| match text.trim().to_ascii_lowercase().
     _ => Err(format!("`{text}` is not one of merge, copy and branch")),
 });
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     sync: SyncTable,
@@ -77,7 +77,7 @@ pub struct Config {
     pub remotes: Remotes,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct SyncTable {
     poll: Option<Span>,
@@ -85,7 +85,7 @@ struct SyncTable {
     bwlimit: Option<Rate>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct ServerTable {
     proxy_timeout: Option<Patience>,
@@ -93,6 +93,7 @@ struct ServerTable {
     standby_patience: Option<Patience>,
     start_proxy: Option<String>,
     stop_proxy: Option<String>,
+    preferred_proxies: BTreeMap<String, String>,
 }
 
 /// Shell commands.
@@ -101,14 +102,14 @@ pub struct Hooks {
     pub stop: Option<String>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct HistoryTable {
     max_age: Option<Span>,
     max_size: Option<Size>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct MergeTable {
     stale_saves: Option<SpanOrOff>,
@@ -116,7 +117,7 @@ struct MergeTable {
     rules: Vec<Rule>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Rule {
     path: Pattern,
@@ -164,6 +165,10 @@ impl Config {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             format!("line {}: {}", before.matches('\n').count() + 1, error.message())
         })?;
+        let is_unknown = |kind: &&String| !known_kinds().split(", ").any(|known| known.eq_ignore_ascii_case(kind));
+        if let Some(kind) = config.server.preferred_proxies.keys().find(is_unknown) {
+            return Err(format!("[server.preferred_proxies]: `{kind}` is not one of {}", known_kinds()));
+        }
         config.remotes = Remotes::new(file.into(), std::mem::take(&mut config.remote_tables));
         Ok(config.limited_to(None))
     }
@@ -188,6 +193,15 @@ impl Config {
                 .map_or(usual.certificate_lifetime, |span| span.0),
             standby_patience: server.standby_patience.as_ref().map_or(usual.standby_patience, |span| span.0),
         }
+    }
+
+    pub fn with_remotes(self, remotes: Remotes) -> Self {
+        Self { remotes, ..self }
+    }
+
+    pub fn preferred_proxy(&self, cloud: &str) -> Option<String> {
+        let named = self.server.preferred_proxies.iter().find(|(kind, _)| kind.eq_ignore_ascii_case(cloud));
+        named.map(|(_, proxy)| proxy.trim().into())
     }
 
     pub fn hooks(&self) -> Hooks {

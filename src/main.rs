@@ -1,9 +1,11 @@
 //! The `cloudweave` command: arguments, wiring and output.
 
+mod api_client;
 mod arguments;
 mod commands;
 mod config;
 mod control_channel;
+mod demo;
 mod interrupts;
 mod location;
 mod output;
@@ -14,6 +16,7 @@ mod requests;
 mod server;
 mod service;
 mod state;
+mod sync_ui;
 mod units;
 
 use std::process::ExitCode;
@@ -29,7 +32,9 @@ const NEEDS_A_PERSON: u8 = 1;
 const COULD_NOT_RUN: u8 = 2;
 
 fn main() -> ExitCode {
-    let outcome = match Arguments::parse().command {
+    let arguments = Arguments::parse();
+    output::set_log_format(arguments.log_format);
+    let outcome = match arguments.command {
         Command::Merge(arguments) => commands::merge::run(&arguments),
         Command::SimulateFaults(arguments) => commands::faults::run(arguments),
         Command::Sync(arguments) => with_runtime(commands::sync::run(arguments)),
@@ -37,6 +42,8 @@ fn main() -> ExitCode {
         Command::Proxy(arguments) => with_runtime(commands::proxy::run(arguments)),
         Command::Proxies(arguments) => with_runtime(commands::administer::proxies(arguments)),
         Command::Shares(arguments) => with_runtime(commands::administer::shares(arguments)),
+        Command::Admin(arguments) => with_runtime(commands::administer::admin(arguments)),
+        Command::Demo(arguments) => with_runtime(demo::run(arguments)),
         Command::Login(arguments) => with_runtime(commands::login::run(arguments)),
         Command::Check(arguments) => with_runtime(commands::check::run(arguments)),
         Command::Emulate(arguments) => with_runtime(commands::emulate::run(arguments)),
@@ -45,7 +52,7 @@ fn main() -> ExitCode {
         Command::Share(command) => with_runtime(commands::share::run(command)),
     };
     outcome.unwrap_or_else(|failure| {
-        output::warn(&format!("cloudweave: {failure}"));
+        output::log("ERROR", &format!("cloudweave: {failure}"));
         ExitCode::from(COULD_NOT_RUN)
     })
 }

@@ -7,6 +7,7 @@ use cloud_adapters::cloud::{Account, Notes};
 use cloud_adapters::local::LocalDisk;
 use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
 use cloud_adapters::{Adapter, Network};
+use dashboard::Storage;
 use protocol::link::Place;
 use protocol::{Fault, ReplicaId, SiteId};
 
@@ -23,7 +24,23 @@ pub enum Reach {
 impl Location {
     /// The site by which one process measures its own transfers. Proxies that are compared go by [`Reach::site`].
     pub fn local_site(&self) -> SiteId {
-        SiteId::named(&self.remote().map_or_else(|| self.to_string(), String::from))
+        SiteId::named(&self.local_site_name())
+    }
+
+    pub fn local_site_name(&self) -> String {
+        self.remote().map_or_else(|| self.to_string(), String::from)
+    }
+
+    /// A cloud's kind, `s3` or `disk`.
+    pub fn kind(&self, remotes: &Remotes) -> String {
+        match self {
+            Location::Folder(_) | Location::FolderAt { .. } => "disk".into(),
+            Location::S3 { .. } => S3.into(),
+            Location::Remote { remote, .. } => match remotes.members.get(remote) {
+                Some(member) => member.kind.clone(),
+                None => remotes.tables.get(remote).map(|table| table.kind.clone()).unwrap_or_default(),
+            },
+        }
     }
 
     /// Sends nothing.
@@ -37,6 +54,12 @@ impl Location {
         match self {
             Location::Folder(path) | Location::FolderAt { path, .. } => Ok(Reach::Folder(path.clone(), network)),
             Location::S3 { .. } => bucket(self.to_string(), S3Settings::from_environment()),
+            Location::Remote { remote, path } if let Some(member) = remotes.members.get(remote) => {
+                match member.storage.clone()? {
+                    Storage::Cloud(account) => Ok(Reach::Cloud(account, format!("/{path}"))),
+                    Storage::Bucket(name, settings) => bucket(format!("s3://{name}/{path}"), Ok(settings)),
+                }
+            }
             Location::Remote { remote, path } if remotes.table(remote)?.kind == S3 => {
                 bucket(format!("s3://{path}"), remotes.s3_settings(remote))
             }

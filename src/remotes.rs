@@ -34,15 +34,24 @@ pub struct RemoteTable {
     pub settings: BTreeMap<String, String>,
 }
 
-#[derive(Default)]
+/// The account of a team's member.
+#[derive(Clone)]
+pub struct MemberRemote {
+    pub kind: String,
+    pub storage: Result<dashboard::Storage, String>,
+}
+
+#[derive(Clone, Default)]
 pub struct Remotes {
     /// The settings file, whether or not it exists.
     pub file: PathBuf,
     pub tables: BTreeMap<String, RemoteTable>,
+    /// In a team's share these take the place of the tables, by the names of their replicas.
+    pub members: BTreeMap<String, MemberRemote>,
     /// Limits and times the transfers that this process makes itself.
     pub gauges: Arc<Gauges>,
     /// Replicas in one account share its tokens and its pace.
-    accounts: Mutex<BTreeMap<String, Arc<Account>>>,
+    accounts: Arc<Mutex<BTreeMap<String, Arc<Account>>>>,
 }
 
 pub fn is_remote_name(name: &str) -> bool {

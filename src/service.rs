@@ -52,6 +52,7 @@ impl Peers for Alone {
 
 pub struct Service {
     pub engine: Arc<Engine>,
+    pub map: watch::Receiver<Arc<Map>>,
     folder: StateFolder,
     driver: JoinHandle<StoreError>,
     measuring: JoinHandle<()>,
@@ -158,12 +159,12 @@ impl Service {
         let way: Arc<dyn Proxies> =
             if mode == Mode::Rehearse { Arc::new(Rehearsal(local.clone())) } else { local.clone() };
         let (share, clock) = (share.map_err(|error| folder.failure(error))?, Arc::new(SystemClock::default()));
-        let engine = Arc::new(Engine::new(share, store, way, watched_map, clock, Box::new(on_event)));
+        let engine = Arc::new(Engine::new(share, store, way, watched_map.clone(), clock, Box::new(on_event)));
         let driven = engine.clone();
         let driver = tokio::spawn(async move { driven.run().await });
         let sites = manifest.active().map(|replica| (replica.location.local_site(), serving[&replica.id()])).collect();
         let measuring = tokio::spawn(measure(local.clone(), gauges, sites, map));
-        Ok(Service { engine, folder: folder.clone(), driver, measuring, local })
+        Ok(Service { engine, map: watched_map, folder: folder.clone(), driver, measuring, local })
     }
 
     /// Waits for `work`, unless the control server fails first.

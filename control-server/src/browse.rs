@@ -157,6 +157,11 @@ impl Engine {
         .await
     }
 
+    /// What is at this path now.
+    pub async fn file(&self, path: &RelPath) -> Option<FileRow> {
+        self.look(|share, _| share.head.tree().find(path).map(|id| share.file_row(id))).await
+    }
+
     /// Every file's path and size.
     pub async fn sizes(&self) -> Vec<(RelPath, u64)> {
         self.look(|share, _| {

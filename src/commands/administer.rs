@@ -1,13 +1,15 @@
-//! `cloudweave proxies` and `cloudweave shares`, which are put to the running server.
+//! `cloudweave proxies`, `shares` and `admin`, which are put to the running server.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
+use reqwest::Method;
 use serde_json::json;
 
 use crate::Failure;
+use crate::api_client::{ApiClient, ApiOptions, Done};
 use crate::arguments::ServerState;
 use crate::location::Location;
 use crate::output::{self, fleet, reports};
@@ -18,6 +20,8 @@ use crate::units::parse_duration;
 pub struct ProxiesArgs {
     #[command(subcommand)]
     action: Option<ProxiesAction>,
+    #[command(flatten)]
+    api: ApiOptions,
     #[command(flatten)]
     common: ServerState,
 }
@@ -49,6 +53,8 @@ pub struct SharesArgs {
     #[command(subcommand)]
     action: Option<SharesAction>,
     #[command(flatten)]
+    api: ApiOptions,
+    #[command(flatten)]
     common: ServerState,
 }
 
@@ -72,7 +78,62 @@ enum SharesAction {
     },
 }
 
-pub async fn proxies(ProxiesArgs { action, common }: ProxiesArgs) -> Result<ExitCode, Failure> {
+#[derive(Args)]
+pub struct AdminArgs {
+    #[command(subcommand)]
+    action: AdminAction,
+    #[command(flatten)]
+    common: ServerState,
+}
+
+#[derive(Subcommand)]
+enum AdminAction {
+    /// Print a link that signs the administrator in, once. Earlier links stop working
+    Link,
+    /// Print a new API token of the administrator
+    Token,
+}
+
+pub async fn admin(AdminArgs { action, common }: AdminArgs) -> Result<ExitCode, Failure> {
+    let (request, field) = match action {
+        AdminAction::Link => (ServerRequest::AdministratorLink, "link"),
+        AdminAction::Token => (ServerRequest::AdministratorToken, "token"),
+    };
+    let ServerReply::Secret(secret) = ask(&common.folder()?, &request).await? else { return Err(unexpected()) };
+    if common.json {
+        output::say_json(&json!({ field: secret }))
+    } else {
+        output::say(&secret)
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn ask_through_api(api: &ApiClient, request: ServerRequest) -> Result<ServerReply, Failure> {
+    let steer =
+        async |method, route: &[&str]| api.send::<Done>(method, route, json!({})).await.map(|_| ServerReply::Done);
+    match request {
+        ServerRequest::Proxies => api.get(&["proxies"], &[]).await.map(ServerReply::Proxies),
+        ServerRequest::Token { name, is_standby, valid_for } => {
+            let terms = json!({ "name": name, "standby": is_standby, "valid_seconds": valid_for.as_secs() });
+            let made: serde_json::Value = api.send(Method::POST, &["join-tokens"], terms).await?;
+            let [token, name] = ["token", "name"].map(|field| made[field].as_str().unwrap_or_default().into());
+            Ok(ServerReply::Token { token, name })
+        }
+        ServerRequest::Drain(name) => steer(Method::POST, &["proxies", &name, "drain"]).await,
+        ServerRequest::Undrain(name) => steer(Method::POST, &["proxies", &name, "undrain"]).await,
+        ServerRequest::Revoke(name) => steer(Method::DELETE, &["proxies", &name]).await,
+        _ => Err("that names folders and remotes of the server's machine, so run it there, without --server".into()),
+    }
+}
+
+async fn put(api: &ApiOptions, common: &ServerState, request: ServerRequest) -> Result<ServerReply, Failure> {
+    match api.client()? {
+        Some(api) => ask_through_api(&api, request).await,
+        None => ask(&common.folder()?, &request).await,
+    }
+}
+
+pub async fn proxies(ProxiesArgs { action, api, common }: ProxiesArgs) -> Result<ExitCode, Failure> {
     let (request, done) = match action {
         None => (ServerRequest::Proxies, String::new()),
         Some(ProxiesAction::Token { name, standby, valid }) => {
@@ -87,7 +148,7 @@ pub async fn proxies(ProxiesArgs { action, common }: ProxiesArgs) -> Result<Exit
         }
         Some(ProxiesAction::Revoke { name }) => (ServerRequest::Revoke(name.clone()), format!("{name}: revoked")),
     };
-    match ask(&common.folder()?, &request).await? {
+    match put(&api, &common, request).await? {
         ServerReply::Proxies(status) => fleet::proxies(&status, common.json),
         ServerReply::Token { token, name } if common.json => output::say_json(&json!({ "token": token, "name": name })),
         ServerReply::Token { token, name } => {
@@ -102,7 +163,15 @@ pub async fn proxies(ProxiesArgs { action, common }: ProxiesArgs) -> Result<Exit
     Ok(ExitCode::SUCCESS)
 }
 
-pub async fn shares(SharesArgs { action, common }: SharesArgs) -> Result<ExitCode, Failure> {
+pub async fn shares(SharesArgs { action, api, common }: SharesArgs) -> Result<ExitCode, Failure> {
+    if let Some(api) = api.client()?.filter(|_| action.is_none()) {
+        let mut shares = Vec::new();
+        for share in api.shares().await? {
+            shares.push((share.full_name(), api.locations(&share.id).await?));
+        }
+        fleet::shares(&shares, common.json);
+        return Ok(ExitCode::SUCCESS);
+    }
     let request = match action {
         None => ServerRequest::Shares,
         Some(SharesAction::Add { name, replicas, allow_unsafe }) => {
@@ -117,8 +186,11 @@ pub async fn shares(SharesArgs { action, common }: SharesArgs) -> Result<ExitCod
             ServerRequest::Remove { share: name, replicas: replicas.iter().map(|typed| absolute(typed)).collect() }
         }
     };
-    let ServerReply::Shares(shares) = ask(&common.folder()?, &request).await? else { return Err(unexpected()) };
-    fleet::shares(shares.iter().map(|share| (share.name.as_str(), &share.manifest)), common.json);
+    let ServerReply::Shares(shares) = put(&api, &common, request).await? else { return Err(unexpected()) };
+    fleet::shares(
+        &Vec::from_iter(shares.into_iter().map(|share| (share.name, share.manifest.locations()))),
+        common.json,
+    );
     Ok(ExitCode::SUCCESS)
 }
 

@@ -2,14 +2,17 @@
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use control_server::{Deletes, HistoryRow, Keep, Mode, RestorePoint, Status};
 use protocol::RelPath;
 
+use crate::api_client::ApiClient;
 use crate::arguments::{Common, ShareCommand, ShareOptions};
 use crate::config::Config;
 use crate::control_channel::{self, Access};
 use crate::location::resolve;
+use crate::output::reports::Source;
 use crate::output::{self, reports};
 use crate::requests::{Reply, Request};
 use crate::server::requests::{self, ServerReply, ServerRequest};
@@ -71,27 +74,63 @@ fn path_in_share(typed: &Path, manifest: &Manifest) -> Result<RelPath, Failure> 
     RelPath::new(text).map_err(|error| format!("{}: {error}", typed.display()))
 }
 
+enum Home {
+    State(StateFolder),
+    /// With the share's id.
+    Api(Arc<ApiClient>, String),
+}
+
 struct Found {
-    folder: StateFolder,
+    home: Home,
+    /// Through the API it has no replicas, since none of them is a folder of this machine.
     manifest: Manifest,
     /// Its name, if it is a server's.
     name: Option<String>,
 }
 
+/// A team's share goes by `TEAM/NAME`, or by its own name alone.
+fn chosen(all: Vec<Found>, wanted: Option<&str>) -> Result<Vec<Found>, Failure> {
+    let names: Vec<String> = all.iter().filter_map(|found| found.name.clone()).collect();
+    let is_exact = wanted.is_some_and(|wanted| names.iter().any(|name| name == wanted));
+    let is_meant = |found: &Found, wanted: &str| {
+        let name = found.name.as_deref().unwrap_or_default();
+        let has_id =
+            matches!(&found.home, Home::Api(_, id) if id == wanted) || found.manifest.share().to_string() == wanted;
+        has_id || name == wanted || (!is_exact && name.ends_with(&format!("/{wanted}")))
+    };
+    let found: Vec<Found> =
+        all.into_iter().filter(|found| wanted.is_none_or(|wanted| is_meant(found, wanted))).collect();
+    if found.is_empty() { Err(requests::no_such_share(wanted.unwrap_or_default(), &names)) } else { Ok(found) }
+}
+
 async fn shares_of_server(folder: StateFolder, wanted: Option<&str>) -> Result<Vec<Found>, Failure> {
-    let shares = requests::shares(&folder).await?;
-    let chosen = shares.iter().filter(|share| wanted.is_none_or(|name| share.name == name));
-    let found: Vec<Found> = chosen
-        .map(|share| Found { folder: folder.clone(), manifest: share.manifest.clone(), name: Some(share.name.clone()) })
-        .collect();
-    if found.is_empty() { Err(requests::no_such_share(wanted.unwrap_or_default(), &shares)) } else { Ok(found) }
+    let shares = requests::shares(&folder).await?.into_iter();
+    let all = shares.map(|share| Found {
+        home: Home::State(folder.clone()),
+        manifest: share.manifest,
+        name: Some(share.name),
+    });
+    chosen(all.collect(), wanted)
+}
+
+async fn shares_through_api(api: Arc<ApiClient>, wanted: Option<&str>) -> Result<Vec<Found>, Failure> {
+    let (shares, manifest) = (api.shares().await?.into_iter(), Manifest::new()?);
+    let all = shares.map(|share| Found {
+        name: Some(share.full_name()),
+        home: Home::Api(api.clone(), share.id),
+        manifest: manifest.clone(),
+    });
+    chosen(all.collect(), wanted)
 }
 
 async fn find_shares(
-    ShareOptions { common, share }: &ShareOptions,
+    ShareOptions { common, share, api }: &ShareOptions,
     path: Option<&Path>,
 ) -> Result<Vec<Found>, Failure> {
-    let of_sync = |(folder, manifest)| Found { folder, manifest, name: None };
+    if let Some(api) = api.client()? {
+        return shares_through_api(api.into(), share.as_deref()).await;
+    }
+    let of_sync = |(folder, manifest)| Found { home: Home::State(folder), manifest, name: None };
     let Some(given) = &common.state else {
         let (found, server) =
             (state::existing_for(&resolve(path.unwrap_or(Path::new(".")))?)?, state::usual("server")?);
@@ -116,9 +155,13 @@ struct Answered {
     after: Option<Status>,
 }
 
-async fn put(request: Request, Found { folder, manifest, name }: &Found, common: &Common) -> Result<Answered, Failure> {
-    if let Some(name) = name {
-        let reply = requests::ask(folder, &ServerRequest::OfShare(name.clone(), request)).await?;
+async fn put(request: Request, Found { home, manifest, name }: &Found, common: &Common) -> Result<Answered, Failure> {
+    let folder = match home {
+        Home::State(folder) => folder,
+        Home::Api(api, id) => return Ok(Answered { reply: api.put(id, request).await?, running: true, after: None }),
+    };
+    if name.is_some() {
+        let reply = requests::ask(folder, &ServerRequest::OfShare(manifest.share(), request)).await?;
         let ServerReply::OfShare(reply) = reply else { return Err(requests::unexpected()) };
         return Ok(Answered { reply: *reply, running: true, after: None });
     }
@@ -164,11 +207,13 @@ pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {
     let (common, shares) = (&options.common, find_shares(options, path).await?);
     let lists_all = matches!(command, ShareCommand::Status { .. }) && !common.json;
     if shares.len() > 1 && !lists_all {
-        let choices = shares.iter().map(|Found { folder, manifest, name }| {
+        let choices = shares.iter().map(|Found { home, manifest, name }| {
             let replicas: Vec<String> = manifest.active().map(|replica| replica.location.to_string()).collect();
-            let option =
-                name.as_ref().map_or(format!("--state {}", folder.0.display()), |name| format!("--share {name}"));
-            format!("\n  {option}  ({})", replicas.join(", "))
+            match (home, name.as_deref().unwrap_or_default()) {
+                (Home::State(folder), "") => format!("\n  --state {}  ({})", folder.0.display(), replicas.join(", ")),
+                (Home::State(_), name) => format!("\n  --share {name}  ({})", replicas.join(", ")),
+                (Home::Api(_, id), name) => format!("\n  --share {name}  (or its id, {id})"),
+            }
         });
         return Err(format!(
             "there are several shares; {}add one of{}",
@@ -177,14 +222,20 @@ pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {
         ));
     }
     let mut exit = ExitCode::SUCCESS;
-    for found @ Found { folder, manifest, name } in &shares {
+    for found @ Found { home, manifest, name } in &shares {
         let Answered { reply, running, after } = put(command.request(manifest)?, found, common).await?;
         let did_something = matches!(&reply, Reply::Done(lines) if !lines.is_empty());
         match reply {
             Reply::Status(status) if matches!(command, ShareCommand::Conflicts { .. }) => {
                 reports::conflicts(&status, common.json)
             }
-            Reply::Status(status) => reports::status(&status, manifest, folder, name.as_deref(), running, common.json),
+            Reply::Status(status) => {
+                let (locations, source) = match home {
+                    Home::State(folder) => (manifest.locations(), Source::State(folder)),
+                    Home::Api(api, id) => (api.locations(id).await?, Source::Server(&api.origin)),
+                };
+                reports::status(&status, &locations, source, name.as_deref(), running, common.json)
+            }
             Reply::Done(lines) => reports::done(&lines, common.json),
             Reply::History(rows) => reports::history(&rows, common.json),
             Reply::Diff(path, sides) => reports::diff(&path, &sides, common.json),

@@ -15,6 +15,7 @@ use crate::output::{self, progress};
 use crate::requests::Request;
 use crate::service::{STOP_GRACE, Service};
 use crate::state::{self, Lock, Manifest, StateFolder};
+use crate::sync_ui::SyncUi;
 use crate::{Failure, NEEDS_A_PERSON};
 
 fn state_folder(arguments: &SyncArgs, locations: &[Location]) -> Result<StateFolder, Failure> {
@@ -82,8 +83,17 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
     }
 
     let activity = Arc::new(Activity::new(Style { mode, json: arguments.common.json, verbose: arguments.verbose }));
-    let told = activity.clone();
-    let mut service = Service::start(&folder, &manifest, config, mode, move |event| told.record(event)).await?;
+    let ui =
+        if arguments.ui { Some(SyncUi::bind(arguments.ui_listen, &manifest, &config.remotes).await?) } else { None };
+    let (told, observer, share) = (activity.clone(), ui.as_ref().map(|ui| ui.observer.clone()), manifest.share());
+    let on_event = move |event| {
+        observer.iter().for_each(|observer| observer.record(share, &event));
+        told.record(event);
+    };
+    let mut service = Service::start(&folder, &manifest, config, mode, on_event).await?;
+    if let Some(ui) = ui {
+        output::link("Dashboard", &ui.start(&service, share).await?, arguments.common.json);
+    }
     let engine = service.engine.clone();
     let _listening = (mode != Mode::Rehearse).then(|| {
         let engine = engine.clone();

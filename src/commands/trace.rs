@@ -10,6 +10,7 @@ use simulations::scheduling::{Shape, Trace};
 
 use super::share::histories;
 use crate::Failure;
+use crate::api_client::ApiOptions;
 use crate::arguments::{Common, ShareOptions};
 use crate::output::file::save;
 use crate::units::parse_duration;
@@ -43,6 +44,8 @@ enum Source {
         /// The settings file [default: the one that the share was synced with]
         #[arg(long, value_name = "FILE", env = "CLOUDWEAVE_CONFIG")]
         config: Option<PathBuf>,
+        #[command(flatten)]
+        api: ApiOptions,
     },
     /// New files of 3 B to 35 MB with a median of 7.5 kB, most of them in two bursts
     Generate {
@@ -72,8 +75,8 @@ pub async fn run(TraceArgs { source, output }: TraceArgs) -> Result<ExitCode, Fa
         Source::Git { repository, revision } => {
             Trace::from_git(&repository, &revision).map_err(|cause| format!("{}: {cause}", repository.display()))?
         }
-        Source::History { state, share, config } => {
-            let options = ShareOptions { common: Common { state, config, json: false }, share };
+        Source::History { state, share, config, api } => {
+            let options = ShareOptions { common: Common { state, config, json: false }, share, api };
             Trace::from_histories(&histories(&options).await?)?
         }
         Source::Generate { seed, updates, duration, burst, users, shares } => {

@@ -188,7 +188,7 @@ impl Activity {
     pub fn summarise(&self, status: &Status, manifest: &Manifest, link_bytes: u64) {
         let (Style { mode, json, verbose }, record) = (self.style, self.lock());
         if json {
-            let mut result = reports::status_json(status, manifest);
+            let mut result = reports::status_json(status, &manifest.locations());
             result["dry_run"] = json!(mode == Mode::Rehearse);
             if mode == Mode::Rehearse && record.totals.changes > 0 {
                 result["in_step"] = json!(false);

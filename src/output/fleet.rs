@@ -4,7 +4,7 @@ use control_server::{FleetStatus, ProxyState};
 use serde_json::json;
 
 use super::{say, say_json};
-use crate::state::Manifest;
+use crate::state::Locations;
 
 fn speed(bytes_per_second: Option<u64>) -> String {
     bytes_per_second.map_or("not measured".into(), |rate| format!("{:.1} Mbit/s", rate as f64 * 8e-6))
@@ -52,28 +52,19 @@ pub fn proxies(status: &FleetStatus, json: bool) {
     }
 }
 
-pub fn shares<'a>(shares: impl ExactSizeIterator<Item = (&'a str, &'a Manifest)>, json: bool) {
+pub fn shares(shares: &[(String, Locations)], json: bool) {
     if json {
-        let replicas = |manifest: &Manifest| {
-            Vec::from_iter(
-                manifest
-                    .active()
-                    .map(|replica| json!({ "name": replica.name, "location": replica.location.to_string() })),
-            )
-        };
-        let shares: Vec<_> =
-            shares.map(|(name, manifest)| json!({ "name": name, "replicas": replicas(manifest) })).collect();
-        return say_json(&json!({ "shares": shares }));
+        let replica = |(name, location): &(String, String)| json!({ "name": name, "location": location });
+        let share = |(name, all): &(String, Locations)| json!({ "name": name, "replicas": Vec::from_iter(all.iter().map(replica)) });
+        return say_json(&json!({ "shares": Vec::from_iter(shares.iter().map(share)) }));
     }
-    if shares.len() == 0 {
-        say("No shares. `cloudweave shares add NAME REPLICA...` starts one.");
+    if shares.is_empty() {
+        say(
+            "No shares. `cloudweave shares add NAME REPLICA...` starts one, and so can a team's owner in the dashboard.",
+        );
     }
-    for (name, manifest) in shares {
-        say(&if manifest.active().next().is_some() {
-            name.into()
-        } else {
-            format!("{name}: stopped; its files and history stay")
-        });
-        manifest.active().for_each(|replica| say(&format!("  {} ({})", replica.name, replica.location)));
+    for (name, replicas) in shares {
+        say(&if replicas.is_empty() { format!("{name}: stopped; its files and history stay") } else { name.clone() });
+        replicas.iter().for_each(|(name, location)| say(&format!("  {name} ({location})")));
     }
 }

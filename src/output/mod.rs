@@ -7,6 +7,7 @@ pub mod progress;
 pub mod reports;
 
 use std::io::Write;
+use std::sync::OnceLock;
 
 use protocol::printable;
 use serde::Serialize;
@@ -21,19 +22,46 @@ pub fn say_json(value: &impl Serialize) {
     let _ = writeln!(std::io::stdout(), "{}", serde_json::to_string(value).unwrap_or_default());
 }
 
-pub fn warn(text: &str) {
+/// A link that signs someone in. It is a result, so that it stays out of the logs.
+pub fn link(purpose: &str, link: &str, json: bool) {
+    if json { say_json(&serde_json::json!({ "link": link })) } else { say(&format!("{purpose}: {link}")) }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+static LOG_FORMAT: OnceLock<LogFormat> = OnceLock::new();
+
+pub fn set_log_format(format: LogFormat) {
+    LOG_FORMAT.get_or_init(|| format);
+}
+
+pub fn logs_json() -> bool {
+    LOG_FORMAT.get() == Some(&LogFormat::Json)
+}
+
+pub fn log(level: &str, text: &str) {
+    if logs_json() {
+        let line =
+            serde_json::json!({ "timestamp": jiff::Timestamp::now().to_string(), "level": level, "message": text });
+        let _ = writeln!(std::io::stderr().lock(), "{line}");
+        return;
+    }
     for line in text.lines() {
         let _ = writeln!(std::io::stderr(), "{}", printable(line));
     }
 }
 
+pub fn warn(text: &str) {
+    log("INFO", text);
+}
+
 /// `CLOUDWEAVE_LOG` sets the level.
 pub fn start_logging() {
     let level = std::env::var("CLOUDWEAVE_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(LevelFilter::WARN);
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_max_level(level)
-        .with_target(false)
-        .without_time()
-        .init();
+    let logs = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
+    if logs_json() { logs.json().flatten_event(true).init() } else { logs.without_time().init() }
 }

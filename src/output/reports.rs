@@ -7,18 +7,20 @@ use protocol::RelPath;
 use serde_json::{Value, json};
 
 use super::{say, say_json};
-use crate::state::{Manifest, StateFolder};
+use crate::state::{Locations, StateFolder};
 use crate::units::{count, show_size};
 
 /// JSON lists more.
 const LINES_PER_LIST_MAX: usize = 20;
 
-fn location_of(replica: &ReplicaStatus, manifest: &Manifest) -> String {
-    manifest
-        .active()
-        .find(|known| known.name == replica.name)
-        .map(|known| known.location.to_string())
-        .unwrap_or_default()
+/// Where a status has come from.
+pub enum Source<'a> {
+    State(&'a StateFolder),
+    Server(&'a str),
+}
+
+fn location_of<'a>(replica: &ReplicaStatus, locations: &'a Locations) -> &'a str {
+    locations.iter().find(|(name, _)| *name == replica.name).map_or("", |(_, location)| location)
 }
 
 fn capped(lines: impl ExactSizeIterator<Item = String>, indent: &str) -> Vec<String> {
@@ -67,10 +69,10 @@ fn state_text(replica: &ReplicaStatus) -> String {
     }
 }
 
-pub fn status_json(status: &Status, manifest: &Manifest) -> Value {
+pub fn status_json(status: &Status, locations: &Locations) -> Value {
     let mut result = json!(status);
     for (index, replica) in status.replicas.iter().enumerate() {
-        result["replicas"][index]["location"] = json!(location_of(replica, manifest));
+        result["replicas"][index]["location"] = json!(location_of(replica, locations));
     }
     result
 }
@@ -78,32 +80,37 @@ pub fn status_json(status: &Status, manifest: &Manifest) -> Value {
 /// `share` is its name on a server.
 pub fn status(
     status: &Status,
-    manifest: &Manifest,
-    folder: &StateFolder,
+    locations: &Locations,
+    source: Source<'_>,
     share: Option<&str>,
     running: bool,
     json: bool,
 ) {
+    let (field, title, place) = match source {
+        Source::State(folder) => ("state_folder", "State", folder.0.to_string_lossy()),
+        Source::Server(origin) => ("server", "Server", origin.into()),
+    };
     if json {
-        let mut result = status_json(status, manifest);
+        let mut result = status_json(status, locations);
         result["running"] = json!(running);
-        result["state_folder"] = json!(folder.0.to_string_lossy());
+        result[field] = json!(place);
         share.into_iter().for_each(|name| result["share"] = json!(name));
         return say_json(&result);
     }
     let when = if running { "sync is running" } else { "as of the last sync; none is running" };
     let when = share.map_or(when.into(), |name| format!("in the share {name}"));
-    say(&format!("{}, {when}. State: {}", count(status.files, "file"), folder.0.display()));
+    say(&format!("{}, {when}. {title}: {place}", count(status.files, "file")));
     for replica in &status.replicas {
         let way = match (&replica.same_folder_as, replica.proxy.as_ref().filter(|_| share.is_some())) {
             (Some(other), _) => format!("; the same folder as {other}"),
             (None, Some(proxy)) => format!("; through {proxy}"),
             (None, None) => String::new(),
         };
-        say(&format!("  {} ({}): {}{way}", replica.name, location_of(replica, manifest), state_text(replica)));
+        say(&format!("  {} ({}): {}{way}", replica.name, location_of(replica, locations), state_text(replica)));
         let problems = capped(replica.problems.iter().map(problem_text), "    ");
         let skipped = capped(replica.skipped.iter().map(problem_text), "    skipped ");
-        problems.iter().chain(&skipped).for_each(|line| say(line));
+        let own = capped(replica.own_changes.iter().cloned(), "    changed only here: ");
+        problems.iter().chain(&skipped).chain(&own).for_each(|line| say(line));
     }
     conflict_lines(status).iter().for_each(|line| say(line));
 }

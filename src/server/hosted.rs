@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use cloud_adapters::NoteKeeper;
 use cloud_adapters::cloud::Notes;
 use control_server::{Engine, Lender, Member, Mode, Placement, Settings, Share, SqlStore, SystemClock};
+use dashboard::HostedShare;
 use protocol::link::Access;
 use protocol::{Fault, FaultKind, ReplicaId, ShareId, SiteId};
 use serde::{Deserialize, Serialize};
@@ -17,7 +18,8 @@ use super::Server;
 use crate::Failure;
 use crate::config::Config;
 use crate::location::Location;
-use crate::output::activity::{Activity, Style};
+use crate::output::activity::Activity;
+use crate::reach::Reach;
 use crate::remotes::Remotes;
 use crate::service::STOP_GRACE;
 use crate::state::{KnownReplica, Manifest, StateFolder, random_bytes};
@@ -30,6 +32,9 @@ const COPIES: usize = 2;
 pub struct Description {
     pub name: String,
     pub manifest: Manifest,
+    /// It is described by the dashboard, and is not in the catalogue.
+    #[serde(default)]
+    pub is_teams: bool,
 }
 
 impl Description {
@@ -76,6 +81,20 @@ impl Shares {
         running
     }
 
+    pub fn described(&self) -> Vec<HostedShare> {
+        let describe = |(id, hosted): (&ShareId, &Arc<Hosted>)| {
+            let Hosted { description, remotes, sites, engine, .. } = &**hosted;
+            let replicas = description.manifest.active().map(|one| one.described(sites[&one.id()].clone(), remotes));
+            HostedShare {
+                id: *id,
+                name: description.name.clone(),
+                engine: engine.clone(),
+                replicas: replicas.collect(),
+            }
+        };
+        self.lock().iter().map(describe).collect()
+    }
+
     pub fn engine(&self, share: ShareId) -> Option<Arc<Engine>> {
         self.lock().get(&share).map(|hosted| hosted.engine.clone())
     }
@@ -119,8 +138,10 @@ impl Lender for Shares {
 
     async fn token(&self, share: ShareId, replica: ReplicaId, refused: Option<String>) -> Result<String, Fault> {
         let (hosted, location) = self.find(share, replica)?;
-        let remote = location.remote().ok_or_else(|| Fault::other("the replica is not in a cloud"))?;
-        hosted.remotes.account(remote).map_err(misconfigured)?.lend_token(refused.as_deref()).await
+        match location.reach(&hosted.remotes).map_err(misconfigured)? {
+            Reach::Cloud(account, _) => account.lend_token(refused.as_deref()).await,
+            _ => Err(Fault::other("the replica is not in a cloud")),
+        }
     }
 
     async fn note(&self, share: ShareId, replica: ReplicaId, key: &str, bytes: Option<Vec<u8>>) -> Result<(), Fault> {
@@ -147,8 +168,9 @@ impl Server {
     }
 
     /// A replica whose settings are wrong still joins. Its status then says what is wrong.
-    fn member(&self, replica: &KnownReplica, remotes: &Remotes) -> (Member, String) {
-        let reach = replica.location.reach(remotes);
+    fn member(&self, replica: &KnownReplica, config: &Config) -> (Member, String) {
+        let reach = replica.location.reach(&config.remotes);
+        let preferred = config.preferred_proxy(&replica.location.kind(&config.remotes));
         let machine = match &replica.location {
             Location::Folder(_) => Some(self.options.own_proxy.clone().unwrap_or("the server's own".into())),
             Location::FolderAt { proxy, .. } => Some(proxy.clone()),
@@ -156,32 +178,38 @@ impl Server {
         };
         let of_cloud = || reach.as_ref().ok().and_then(|reach| reach.site()).unwrap_or(replica.location.to_string());
         let site = machine.as_ref().map_or_else(of_cloud, |name| format!("the disks of {name}"));
-        let anywhere =
-            Placement::Anywhere { guests_write: reach.is_ok_and(|reach| reach.is_bucket()), preferred: None };
+        let anywhere = Placement::Anywhere { guests_write: reach.is_ok_and(|reach| reach.is_bucket()), preferred };
         (replica.member(SiteId::named(&site), machine.map_or(anywhere, Placement::At)), site)
     }
 
-    pub(super) async fn host(&self, description: Description) -> Result<(), Failure> {
-        let (folder, id, mut config) = (&self.options.folder, description.manifest.share(), self.config()?);
-        let remotes = std::mem::take(&mut config.remotes);
+    pub(super) async fn host(&self, description: Description, config: Config) -> Result<Arc<Engine>, Failure> {
+        let (folder, id, remotes) = (&self.options.folder, description.manifest.share(), config.remotes.clone());
         let (members, sites): (Vec<Member>, Vec<String>) =
-            description.manifest.active().map(|replica| self.member(replica, &remotes)).unzip();
+            description.manifest.active().map(|replica| self.member(replica, &config)).unzip();
         let sites = members.iter().map(|member| member.id).zip(sites).collect();
         let settings = config.applied_to(Settings { copies: COPIES, ..Settings::new(Mode::Watch) });
         let mut store = SqlStore::open(&folder.database(), id).await.map_err(|error| folder.failure(error))?;
         let share = Share::load(&mut store, id, members, settings, random_bytes()?).await;
         let share = share.map_err(|error| folder.failure(format!("share {}: {error}", description.name)))?;
 
-        let style = Style { mode: Mode::Watch, json: self.options.json, verbose: false };
-        let activity = Activity::new(style).of_share(description.name.clone());
-        let (clock, on_event) = (Arc::new(SystemClock::default()), Box::new(move |event| activity.record(event)));
+        let activity = self.options.style.map(|style| Activity::new(style).of_share(description.name.clone()));
+        let (clock, observer) = (Arc::new(SystemClock::default()), self.observer.clone());
+        let on_event = Box::new(move |event| {
+            observer.record(id, &event);
+            if let Some(activity) = &activity {
+                activity.record(event);
+            }
+        });
         let engine = Arc::new(Engine::new(share, Box::new(store), self.hub.clone(), self.hub.map(), clock, on_event));
         self.hub.attach(id, engine.clone());
         // Held until the share is listed, since its first order leads straight to a proxy's call for access.
         let mut hosted = self.shares.lock();
         let driven = engine.clone();
         let driver = tokio::spawn(async move { driven.run().await });
-        hosted.insert(id, Arc::new(Hosted { description, remotes, sites, engine, driver: driver.abort_handle() }));
+        hosted.insert(
+            id,
+            Arc::new(Hosted { description, remotes, sites, engine: engine.clone(), driver: driver.abort_handle() }),
+        );
         let shares = self.shares.clone();
         tokio::spawn(async move {
             match driver.await {
@@ -192,7 +220,7 @@ impl Server {
                 Err(_) => {}
             }
         });
-        Ok(())
+        Ok(engine)
     }
 
     /// What takes longer than the grace is abandoned, which loses nothing.

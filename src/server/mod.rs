@@ -3,16 +3,19 @@
 mod hooks;
 mod hosted;
 pub mod requests;
+mod teams;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use control_server::{FleetEvent, Hub, SERVER_ROWS, SqlStore, SystemClock};
+use dashboard::{Observer, Portal};
 use proxy::{Enrolment, Node, NodeSettings};
 use tokio::sync::{Mutex, mpsc};
 
 use crate::config::Config;
+use crate::output::activity::Style;
 use crate::state::StateFolder;
 use crate::{Failure, output};
 use hosted::{Description, Shares};
@@ -24,7 +27,8 @@ pub struct Options {
     /// The name of its own proxy, if it is to have one.
     pub own_proxy: Option<String>,
     pub rate_max: Option<u64>,
-    pub json: bool,
+    /// How each change is told, if at all.
+    pub style: Option<Style>,
 }
 
 pub struct Server {
@@ -32,6 +36,10 @@ pub struct Server {
     hub: Arc<Hub>,
     shares: Arc<Shares>,
     node: Option<Arc<Node>>,
+    observer: Arc<Observer>,
+    portal: OnceLock<Arc<Portal>>,
+    /// For when a member comes or goes while the settings file has a mistake.
+    first_config: Config,
     /// Shares are added and removed one at a time.
     rearranging: Mutex<()>,
 }
@@ -90,9 +98,10 @@ impl Server {
             Some(name) => Some(start_own_proxy(&hub, &options, name, &config).await?),
             None => None,
         };
-        let server = Arc::new(Self { options, hub, shares, node, rearranging: Mutex::new(()) });
+        let (observer, portal, rearranging) = Default::default();
+        let server = Arc::new(Self { options, hub, shares, node, observer, portal, first_config: config, rearranging });
         for description in server.descriptions().await?.into_iter().filter(Description::is_running) {
-            server.host(description).await?;
+            server.host(description, server.config()?).await?;
         }
         Ok(server)
     }

@@ -1,8 +1,10 @@
 //! What a command can ask of a running server.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use control_server::{CommandError, FleetStatus};
+use dashboard::Host;
 use serde::{Deserialize, Serialize};
 
 use super::Server;
@@ -36,7 +38,9 @@ pub enum ServerRequest {
         share: String,
         replicas: Vec<String>,
     },
-    OfShare(String, Request),
+    OfShare(protocol::ShareId, Request),
+    AdministratorLink,
+    AdministratorToken,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,6 +49,7 @@ pub enum ServerReply {
     Token { token: String, name: String },
     Shares(Vec<Description>),
     OfShare(Box<Reply>),
+    Secret(String),
     Done,
 }
 
@@ -69,8 +74,7 @@ pub async fn shares(folder: &StateFolder) -> Result<Vec<Description>, Failure> {
     }
 }
 
-pub fn no_such_share(name: &str, running: &[Description]) -> Failure {
-    let names: Vec<&str> = running.iter().map(|description| description.name.as_str()).collect();
+pub fn no_such_share(name: &str, names: &[String]) -> Failure {
     match names.is_empty() {
         true => "the server has no share yet; add one with `cloudweave shares add`".into(),
         false => format!("the server has no share called {name}; the names are {}", names.join(", ")),
@@ -78,14 +82,14 @@ pub fn no_such_share(name: &str, running: &[Description]) -> Failure {
 }
 
 impl Server {
-    pub async fn answer(&self, request: ServerRequest) -> Result<ServerReply, Failure> {
+    pub async fn answer(self: Arc<Self>, request: ServerRequest) -> Result<ServerReply, Failure> {
         let done =
             |outcome: Result<(), CommandError>| outcome.map(|()| ServerReply::Done).map_err(|error| error.to_string());
+        let portal = || self.portal.get().ok_or("the server is still starting");
         match request {
-            ServerRequest::Proxies => {
-                let names = self.shares.site_names();
-                Ok(ServerReply::Proxies(self.hub.status(|site| names.get(&site).cloned())))
-            }
+            ServerRequest::Proxies => Ok(ServerReply::Proxies(self.fleet())),
+            ServerRequest::AdministratorLink => portal()?.administrator_link(false).await.map(ServerReply::Secret),
+            ServerRequest::AdministratorToken => portal()?.administrator_token().await.map(ServerReply::Secret),
             ServerRequest::Token { name, is_standby, valid_for } => {
                 let (token, name) =
                     self.hub.invite(name, is_standby, valid_for).await.map_err(|error| error.to_string())?;
@@ -97,8 +101,8 @@ impl Server {
             ServerRequest::Shares => Ok(ServerReply::Shares(self.shares.running())),
             ServerRequest::Add { share, replicas, allow_unsafe } => self.add(share, replicas, &allow_unsafe).await,
             ServerRequest::Remove { share, replicas } => self.remove(&share, &replicas).await,
-            ServerRequest::OfShare(name, request) => {
-                let engine = self.shares.engine(self.running(&name)?.manifest.share());
+            ServerRequest::OfShare(share, request) => {
+                let engine = self.shares.engine(share);
                 let reply = request.put_to(&*engine.ok_or("the share has just been removed")?).await;
                 reply.map(|reply| ServerReply::OfShare(reply.into())).map_err(|error| error.to_string())
             }
@@ -111,7 +115,7 @@ impl Server {
             .iter()
             .find(|description| description.name == name)
             .cloned()
-            .ok_or_else(|| no_such_share(name, &running))
+            .ok_or_else(|| no_such_share(name, &Vec::from_iter(running.iter().map(|share| share.name.clone()))))
     }
 
     fn check_usable(&self, added: &[Location], manifest: &Manifest) -> Result<(), Failure> {
@@ -155,12 +159,15 @@ impl Server {
         }
         manifest.enlist(&all)?;
         manifest.allow_unsafe(allow_unsafe)?;
-        self.rearrange(Description { name, manifest }).await
+        self.rearrange(Description { name, manifest, is_teams: false }).await
     }
 
     async fn remove(&self, name: &str, replicas: &[String]) -> Result<ServerReply, Failure> {
         let _one_at_a_time = self.rearranging.lock().await;
         let mut description = self.running(name)?;
+        if description.is_teams {
+            return Err(format!("{name} is a team's share; its members and its end are a matter for the dashboard"));
+        }
         description.manifest.check_called(replicas)?;
         for replica in &mut description.manifest.replicas {
             if replicas.is_empty() || replicas.iter().any(|typed| replica.is_called(typed)) {
@@ -172,11 +179,11 @@ impl Server {
 
     async fn rearrange(&self, description: Description) -> Result<ServerReply, Failure> {
         let share = description.manifest.share();
-        self.config()?;
+        let config = self.config()?;
         self.hub.describe(share, Some(&description)).await.map_err(|error| self.options.folder.failure(error))?;
         self.unhost(share).await;
         if description.is_running() {
-            self.host(description.clone()).await?;
+            self.host(description.clone(), config).await?;
         }
         Ok(ServerReply::Shares(vec![description]))
     }

@@ -3,15 +3,20 @@
 use std::path::PathBuf;
 
 use control_server::{Member, Placement};
+use dashboard::HostedReplica;
 use protocol::{ReplicaId, ShareId, SiteId};
 use serde::{Deserialize, Serialize};
 
 use super::StateFolder;
 use crate::Failure;
 use crate::location::Location;
+use crate::remotes::Remotes;
 
 const FILE: &str = "share.json";
 const FORMAT: u32 = 1;
+
+/// Each replica's name, and where it is as that is shown.
+pub type Locations = Vec<(String, String)>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -51,6 +56,11 @@ impl KnownReplica {
         Member { id: self.id(), site, placement, is_remote, name, allow_unsafe, receives_only }
     }
 
+    pub fn described(&self, site: String, remotes: &Remotes) -> HostedReplica {
+        let (name, location, cloud) = (self.name.clone(), self.location.to_string(), self.location.kind(remotes));
+        HostedReplica { id: self.id(), name, location, cloud, site }
+    }
+
     /// Whether the user means this replica by a name, a folder or an address.
     pub fn is_called(&self, typed: &str) -> bool {
         self.name == typed || Location::parse(typed.as_ref()).is_ok_and(|location| location == self.location)
@@ -65,7 +75,11 @@ pub fn random_bytes<const N: usize>() -> Result<[u8; N], Failure> {
 
 impl Manifest {
     pub fn new() -> Result<Self, Failure> {
-        Ok(Self { format: FORMAT, share: random_bytes()?, replicas: Vec::new(), mesh: false, config: None })
+        Ok(Self::of_share(ShareId(random_bytes()?)))
+    }
+
+    pub fn of_share(share: ShareId) -> Self {
+        Self { format: FORMAT, share: share.0, replicas: Vec::new(), mesh: false, config: None }
     }
 
     pub fn share(&self) -> ShareId {
@@ -74,6 +88,10 @@ impl Manifest {
 
     pub fn active(&self) -> impl Iterator<Item = &KnownReplica> {
         self.replicas.iter().filter(|replica| replica.active)
+    }
+
+    pub fn locations(&self) -> Locations {
+        self.active().map(|replica| (replica.name.clone(), replica.location.to_string())).collect()
     }
 
     pub fn knows(&self, location: &Location) -> bool {

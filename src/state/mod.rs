@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use cloud_adapters::cloud::write_private;
 pub use discovery::{existing_for, usual, usual_for};
-pub use manifest::{KnownReplica, Manifest, random_bytes};
+pub use manifest::{KnownReplica, Locations, Manifest, random_bytes};
 
 use crate::Failure;
 

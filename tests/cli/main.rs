@@ -10,5 +10,6 @@ mod merging;
 mod mesh;
 mod simulating;
 mod syncing;
+mod teams;
 mod watching;
 mod workbench;

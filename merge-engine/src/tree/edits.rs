@@ -245,9 +245,14 @@ impl Absorption<'_, '_> {
                 return Some(Some(plain));
             }
             _ => {
-                let (ids, earlier): (Vec<_>, Vec<_>) = earlier.iter().map(|(id, v)| (*id, v.content)).unzip();
+                let (ids, contents): (Vec<_>, Vec<_>) = earlier.iter().map(|(id, v)| (*id, v.content)).unzip();
+                let earlier = contents.clone();
                 match self.answer(id, Ask::Stale { delivered: old.content, save: taken.content, earlier })? {
-                    Answer::Stale(index) if index < ids.len() && !self.is_another_file(id, taken) => ids[index],
+                    Answer::Stale(index)
+                        if index < ids.len() && !self.has_left_elsewhere(id, [taken.content, contents[index]]) =>
+                    {
+                        ids[index]
+                    }
                     _ => return Some(Some(plain)),
                 }
             }
@@ -255,13 +260,15 @@ impl Absorption<'_, '_> {
         Some(Some(Version { stale: true, ..self.own_version(taken, attributes, Some(made_from)) }))
     }
 
-    /// Whether these bytes have just left another name. A kindred file was then moved here, and no editor saved it.
-    fn is_another_file(&self, id: EntryId, taken: &Taken) -> bool {
-        let is_it = |version: &VersionId| self.head.versions.get(version).is_some_and(|v| v.content == taken.content);
+    /// Whether the save, or what it was made from, has just left another name. A kindred file was then moved here.
+    fn has_left_elsewhere(&self, id: EntryId, contents: [protocol::Content; 2]) -> bool {
+        let is_it =
+            |version: &VersionId| self.head.versions.get(version).is_some_and(|v| contents.contains(&v.content));
         let mut others = self.view.base().iter().filter_map(|(other, base)| Some((other, base.value.file?.version)));
         others.any(|(other, agreed)| {
             let version = self.head.version(agreed);
-            let is_fresh = self.context.now.since(version.recorded) < MOVE_SPAN;
+            let is_fresh = self.context.now.since(version.recorded) < MOVE_SPAN
+                && version.authors == [self.context.author.clone()];
             other != id
                 && ((self.view.is_changed(other) && is_it(&agreed)) || (is_fresh && version.parents.iter().any(is_it)))
         })

@@ -120,7 +120,10 @@ impl Checker {
             if has.get(word).map_or(0, BTreeSet::len) < paths.len() {
                 self.owed.remove(word);
             }
-            if !has.contains_key(word) {
+            // An older relative that takes a file's place can pass for a stale save, which is merged with the file.
+            let has_relative =
+                || had.values().any(|shared| shared.len() > 1 && !shared.is_disjoint(paths) && shared != paths);
+            if !has.contains_key(word) && !has_relative() {
                 self.removed.entry(word.clone()).or_insert(who);
             }
         }

@@ -64,7 +64,7 @@ struct Sessions(Mutex<BTreeMap<SessionId, Outbox>>);
 
 impl Proxies for Sessions {
     fn send(&self, order: Order, reports: mpsc::Sender<Report>) {
-        self.0.lock().get(&order.session).map(|outbox| outbox.send((order, reports)));
+        self.0.lock().get(&order.session).map(|outbox| outbox.send((order, reports)).is_ok());
     }
 }
 

@@ -1,0 +1,70 @@
+//! Browsing and searching a share.
+
+use control_server::FileRow;
+use maud::{Markup, html};
+
+use super::Shown;
+use super::share::SharePage;
+use super::words::{author, badge, count, crumbs, empty, name, number, pager, size, time};
+use crate::api::files::{FileQuery, list_files};
+use crate::api::{Asked, Paging};
+use crate::http::{InShare, VIEWER};
+
+fn row(page: &SharePage, folder: &str, file: &FileRow) -> Markup {
+    let shown = file.path.strip_prefix(folder).unwrap_or(&file.path).trim_start_matches('/');
+    let (kind, target) = if file.version.is_some() { ("file", "history") } else { ("folder", "files") };
+    html! {
+        tr {
+            td.main {
+                a class={ "entry " (kind) } href=(page.link(target, &[("path", &file.path)])) { (name(shown)) }
+                @if file.has_conflict { " " a href=(page.link("conflicts", &[])) { (badge("warn", "Conflict")) } }
+                @if !file.behind.is_empty() { " " span title={ "Not yet at " (file.behind.join(", ")) } { (badge("busy", "On its way")) } }
+            }
+            @if let Some(version) = &file.version {
+                td.muted { (author(&version.author)) }
+                td.muted.tight { (time(&version.time)) }
+                td.muted.figure { (size(version.size)) }
+            } @else {
+                td {} td {} td.muted.figure { (count(file.items.unwrap_or(0), "item")) }
+            }
+        }
+    }
+}
+
+pub async fn page(access: InShare<VIEWER>, Asked(query): Asked<FileQuery>, Asked(paging): Asked<Paging>) -> Shown {
+    let (page, frame) = SharePage::open(access.clone(), "Files").await?;
+    let files = list_files(access.clone(), Asked(query.clone()), Asked(paging.clone())).await?.0;
+    let (folder, first) = (query.path.trim_matches('/'), paging.range()?.start);
+    let body = html! {
+        section.card {
+            div.heading {
+                (crumbs(&access.name(), folder, |path| page.link("files", &[("path", path)])))
+                form.single role="search" action=(page.link("files", &[])) {
+                    input type="hidden" name="path" value=(folder);
+                    input type="search" name="search" value=(query.search) placeholder="Find by name" aria-label="Find by name";
+                    button { "Find" }
+                }
+            }
+            @if !files.items.is_empty() {
+                table.stacks {
+                    thead { tr { th { "Name" } th { "Changed by" } th { "When" } th.figure { "Size" } } }
+                    tbody { @for file in &files.items { (row(&page, folder, file)) } }
+                }
+            } @else if query.search.is_empty() {
+                (empty("No files here", html! { "Put one in your connected folder, and it shows up by itself." }))
+            } @else {
+                (empty("Nothing found", html! { "No name in this folder, or below it, holds “" (name(&query.search)) "”." }))
+            }
+            div.heading.below {
+                span.muted {
+                    @if files.total > files.items.len() && !files.items.is_empty() {
+                        (number(first + 1)) " to " (number(first + files.items.len())) " of " (number(files.total)) " · "
+                    }
+                    a href=(page.link("history", &[("path", folder)])) { "History and deleted files" }
+                }
+                (pager(&page.link("files", &[]), &[("path", folder), ("search", &query.search)], &paging, files.next.as_deref()))
+            }
+        }
+    };
+    Ok(frame.show(body))
+}

@@ -1,0 +1,215 @@
+//! Calling a server's HTTP API, for commands that are given `--server`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use reqwest::{Certificate, Method, RequestBuilder, Url};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::Failure;
+use crate::requests::{Reply, Request};
+use crate::state::Locations;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_mins(10);
+const PAGE_ITEMS: usize = 1000;
+const ANSWER_BYTES_MAX: usize = 256 << 20;
+
+#[derive(Args)]
+pub struct ApiOptions {
+    /// Ask the server at this address, such as https://sync.example.org, through its API
+    #[arg(long, value_name = "URL", env = "CLOUDWEAVE_SERVER", global = true)]
+    server: Option<String>,
+    /// An API token for --server, from the dashboard's account page
+    #[arg(long, value_name = "TOKEN", env = "CLOUDWEAVE_API_TOKEN", hide_env_values = true, global = true)]
+    token: Option<String>,
+    /// The only authority to trust for --server, as PEM
+    #[arg(long, value_name = "FILE", global = true)]
+    ca_file: Option<PathBuf>,
+}
+
+pub struct ApiClient {
+    pub origin: String,
+    token: String,
+    http: reqwest::Client,
+}
+
+#[derive(Deserialize)]
+struct Page<T> {
+    items: Vec<T>,
+    next: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct RemoteShare {
+    pub id: String,
+    pub name: String,
+    team_name: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct RemoteReplica {
+    name: String,
+    cloud: String,
+    folder: Option<String>,
+    person: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Done {
+    pub done: Vec<String>,
+}
+
+impl RemoteShare {
+    pub fn full_name(&self) -> String {
+        self.team_name.as_ref().map_or(self.name.clone(), |team| format!("{team}/{}", self.name))
+    }
+}
+
+impl RemoteReplica {
+    fn location(&self) -> String {
+        match (&self.folder, &self.person) {
+            (Some(location), None) => location.clone(),
+            (Some(folder), Some(_)) => format!("{}:{folder}", self.cloud),
+            (None, _) => self.cloud.clone(),
+        }
+    }
+}
+
+pub fn cause_of(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| (*cause).source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
+}
+
+impl ApiOptions {
+    pub fn client(&self) -> Result<Option<ApiClient>, Failure> {
+        let Some(server) = &self.server else { return Ok(None) };
+        let token = self.token.as_deref().ok_or("--server needs an API token, in CLOUDWEAVE_API_TOKEN or --token")?;
+        let authority = |file: &PathBuf| {
+            let pem = crate::config::read_settings_file(file)?;
+            let found = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|found| !found.is_empty());
+            found.ok_or_else(|| format!("{} holds no PEM certificate", file.display()))
+        };
+        ApiClient::new(server, token, self.ca_file.as_ref().map(authority).transpose()?).map(Some)
+    }
+}
+
+impl ApiClient {
+    fn new(server: &str, token: &str, authorities: Option<Vec<Certificate>>) -> Result<Self, Failure> {
+        let is_here = |url: &Url| url.host_str().is_some_and(dashboard::is_loopback_host);
+        let url = Url::parse(server.trim())
+            .ok()
+            .filter(|url| url.scheme() == "https" || (url.scheme() == "http" && is_here(url)));
+        let url =
+            url.ok_or_else(|| format!("--server {server}: write https://HOST. Plain http:// is only for loopback"))?;
+        let mut builder = Self::builder();
+        builder = if is_here(&url) { builder.no_proxy() } else { builder };
+        builder = authorities.into_iter().fold(builder, reqwest::ClientBuilder::tls_certs_only);
+        Ok(Self::with(url.origin().ascii_serialization(), token.trim().into(), builder.build().map_err(cause_of)?))
+    }
+
+    pub fn builder() -> reqwest::ClientBuilder {
+        reqwest::Client::builder()
+            .connect_timeout(CONNECT_PATIENCE)
+            .timeout(PATIENCE)
+            .redirect(reqwest::redirect::Policy::none())
+    }
+
+    pub fn with(origin: String, token: String, http: reqwest::Client) -> Self {
+        Self { origin, token, http }
+    }
+
+    /// `route` is the steps below `/api/v1/`.
+    pub fn url(&self, route: &[&str]) -> Result<Url, Failure> {
+        let mut url = Url::parse(&self.origin).map_err(|error| error.to_string())?;
+        url.path_segments_mut().map_err(|()| "the server's address takes no path")?.extend(["api", "v1"]).extend(route);
+        Ok(url)
+    }
+
+    async fn exchange<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Failure> {
+        let silent = |error| format!("{} does not answer: {}", self.origin, cause_of(error));
+        let (mut response, mut body) = (request.bearer_auth(&self.token).send().await.map_err(silent)?, Vec::new());
+        while let Some(bytes) = response.chunk().await.map_err(silent)?.filter(|_| body.len() <= ANSWER_BYTES_MAX) {
+            body.extend_from_slice(&bytes);
+        }
+        let foreign = || format!("{} answered {}, and not as a Cloudweave server does", self.origin, response.status());
+        if response.status().is_success() {
+            return serde_json::from_slice(&body).map_err(|_| foreign());
+        }
+        let said =
+            serde_json::from_slice::<Value>(&body).ok().and_then(|body| body["error"].as_str().map(String::from));
+        Err(said.unwrap_or_else(foreign))
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, route: &[&str], query: &[(&str, Option<&str>)]) -> Result<T, Failure> {
+        let mut url = self.url(route)?;
+        url.query_pairs_mut().extend_pairs(query.iter().filter_map(|(name, value)| Some((name, (*value)?))));
+        self.exchange(self.http.get(url)).await
+    }
+
+    pub async fn send<T: DeserializeOwned>(&self, method: Method, route: &[&str], body: Value) -> Result<T, Failure> {
+        let request = self.http.request(method, self.url(route)?).header("content-type", "application/json");
+        self.exchange(request.body(body.to_string())).await
+    }
+
+    async fn list<T: DeserializeOwned>(
+        &self,
+        route: &[&str],
+        path: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<T>, Failure> {
+        let (mut all, mut cursor) = (Vec::new(), None);
+        while all.len() < limit {
+            let wanted = (limit - all.len()).min(PAGE_ITEMS).to_string();
+            let page: Page<T> =
+                self.get(route, &[("path", path), ("limit", Some(&wanted)), ("cursor", cursor.as_deref())]).await?;
+            cursor = page.next.filter(|_| !page.items.is_empty());
+            all.extend(page.items);
+            if cursor.is_none() {
+                break;
+            }
+        }
+        Ok(all)
+    }
+
+    pub async fn shares(&self) -> Result<Vec<RemoteShare>, Failure> {
+        self.list(&["shares"], None, usize::MAX).await
+    }
+
+    pub async fn locations(&self, share: &str) -> Result<Locations, Failure> {
+        let replicas: Vec<RemoteReplica> = self.list(&["shares", share, "replicas"], None, usize::MAX).await?;
+        Ok(replicas.iter().map(|replica| (replica.name.clone(), replica.location())).collect())
+    }
+
+    pub async fn put(&self, share: &str, request: Request) -> Result<Reply, Failure> {
+        let route = |last| ["shares", share, last];
+        let (action, body) = match request {
+            Request::Status => return self.get(&route("status"), &[]).await.map(Reply::Status),
+            Request::History { path, limit } => {
+                return self.list(&route("history"), Some(path.as_str()), limit).await.map(Reply::History);
+            }
+            Request::Diff { path, old, new } => {
+                let query = [("path", Some(path.as_str())), ("old", old.as_deref()), ("new", new.as_deref())];
+                let sides = self.get(&route("diff"), &query).await?;
+                return Ok(Reply::Diff(path, sides));
+            }
+            Request::Restore { path, point } => {
+                let body = match point {
+                    control_server::RestorePoint::Previous => json!({ "path": path }),
+                    control_server::RestorePoint::Version(version) => json!({ "path": path, "version": version }),
+                    control_server::RestorePoint::Time(time) => json!({ "path": path, "at": time.civil().to_string() }),
+                };
+                return self.send(Method::POST, &route("restore"), body).await.map(Reply::Restored);
+            }
+            Request::Pause { replica } => ("pause", json!({ "replica": replica })),
+            Request::Resume { replica, deletes } => ("resume", json!({ "replica": replica, "deletes": deletes })),
+            Request::Notify { replica, paths } => ("notify", json!({ "replica": replica, "paths": paths })),
+            Request::Resolve { path, keep } => ("resolve", json!({ "path": path, "keep": keep.to_string() })),
+        };
+        self.send(Method::POST, &route(action), body).await.map(|Done { done }| Reply::Done(done))
+    }
+}

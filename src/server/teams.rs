@@ -1,0 +1,89 @@
+//! The server as its dashboard sees it, and starting that.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use control_server::{FleetStatus, Hub, SqlStore};
+use dashboard::{Address, Host, HostedShare, Portal, SharePlan, TEAM_ROWS};
+use protocol::ShareId;
+
+use super::Server;
+use super::hosted::Description;
+use crate::Failure;
+use crate::location::Location;
+use crate::remotes::{MemberRemote, Remotes};
+use crate::state::{KnownReplica, Manifest, StateFolder, random_bytes};
+
+const KEY_FILE: &str = "secret.key";
+const KEY_BYTES_MIN: usize = 32;
+
+/// The state folder's own key is made at the first start.
+fn read_key(folder: &StateFolder, given: Option<&Path>) -> Result<Vec<u8>, Failure> {
+    let own = folder.0.join(KEY_FILE);
+    if given.is_none() && !own.exists() {
+        folder.write(KEY_FILE, format!("{}\n", hex::encode(random_bytes::<32>()?)).as_bytes())?;
+    }
+    let file = given.unwrap_or(&own);
+    match crate::config::read_settings_file(file)?.trim() {
+        key if key.len() >= KEY_BYTES_MIN => Ok(key.into()),
+        _ => Err(format!("{}: a key is at least {KEY_BYTES_MIN} random characters", file.display())),
+    }
+}
+
+impl Server {
+    pub async fn open_portal(
+        self: &Arc<Self>,
+        address: Address,
+        key_file: Option<&Path>,
+    ) -> Result<Arc<Portal>, Failure> {
+        let folder = &self.options.folder;
+        let options = dashboard::Options { address, key: read_key(folder, key_file)? };
+        let store = SqlStore::open(&folder.database(), TEAM_ROWS).await.map_err(|error| folder.failure(error))?;
+        let portal = Portal::open(options, Box::new(store), self.clone(), self.observer.clone()).await;
+        let portal = portal.map_err(|cause| folder.failure(cause))?;
+        Ok(self.portal.get_or_init(|| portal).clone())
+    }
+}
+
+#[async_trait]
+impl Host for Server {
+    async fn shares(&self) -> Vec<HostedShare> {
+        let _settled = self.rearranging.lock().await;
+        self.shares.described()
+    }
+
+    async fn arrange(&self, plan: SharePlan) -> Result<(), Failure> {
+        let _one_at_a_time = self.rearranging.lock().await;
+        let (mut manifest, mut remotes) = (Manifest::of_share(plan.id), Remotes::default());
+        for planned in plan.replicas {
+            let location = Location::Remote { remote: planned.name.clone(), path: planned.folder };
+            let mut replica = KnownReplica::new(planned.id, planned.name.clone(), location);
+            (replica.receives_only, replica.allow_unsafe) = (planned.receives_only, planned.allow_unsafe);
+            manifest.replicas.push(replica);
+            remotes.members.insert(planned.name, MemberRemote { kind: planned.cloud, storage: planned.storage });
+        }
+        // Whoever has left is shut out first, even if the settings file has been broken meanwhile.
+        self.unhost(plan.id).await;
+        let config =
+            self.config().inspect_err(|mistake| tracing::warn!("{mistake}; the settings from the start are used"));
+        let config = config.unwrap_or_else(|_| self.first_config.clone());
+        let description = Description { name: plan.name, manifest, is_teams: true };
+        let engine = self.host(description, config.with_remotes(remotes)).await?;
+        engine.forget_absent().await.map_err(|error| error.to_string())
+    }
+
+    async fn end(&self, share: ShareId) {
+        let _one_at_a_time = self.rearranging.lock().await;
+        self.unhost(share).await;
+    }
+
+    fn fleet(&self) -> FleetStatus {
+        let names = self.shares.site_names();
+        self.hub.status(|site| names.get(&site).cloned())
+    }
+
+    fn hub(&self) -> Option<Arc<Hub>> {
+        Some(self.hub.clone())
+    }
+}
