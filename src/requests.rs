@@ -52,9 +52,9 @@ impl Request {
                 let sides = engine.diff(&path, old.as_deref(), new.as_deref()).await?;
                 Reply::Diff(path, sides)
             }
-            Request::Restore { path, point } => Reply::Restored(engine.restore(&path, &point).await?),
+            Request::Restore { path, point } => Reply::Restored(engine.restore(&path, &point, None).await?),
             Request::Resolve { path, keep } => {
-                engine.resolve(&path, &keep).await?;
+                engine.resolve(&path, &keep, None).await?;
                 Reply::Done(vec![format!("{path}: settled")])
             }
         })

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use clap::Args;
 use serde_json::json;
-use simulations::faults::{self, Breach, Story};
+use simulations::faults::{self, Breach, Plant, Story};
 
 use crate::units::count;
 use crate::{Failure, NEEDS_A_PERSON, output};
@@ -26,9 +26,17 @@ pub struct FaultsArgs {
     /// How many seeds to run at once [default: one for each core]
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=1024))]
     jobs: Option<u16>,
+    /// Put this bug into the product, to see the checker catch it
+    #[arg(long, value_name = "BUG", value_parser = parse_plant)]
+    plant: Option<Plant>,
     /// Print results as JSON
     #[arg(long)]
     json: bool,
+}
+
+fn parse_plant(text: &str) -> Result<Plant, String> {
+    let named = Plant::ALL.into_iter().find(|(name, _)| *name == text);
+    named.map(|(_, plant)| plant).ok_or_else(|| format!("the bugs are {}", Plant::ALL.map(|(name, _)| name).join(", ")))
 }
 
 fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
@@ -60,13 +68,14 @@ fn tell(story: &Story, log: Vec<String>, verbose: bool) -> Vec<String> {
     std::iter::once(story.to_string()).chain(log.into_iter().filter(is_shown)).collect()
 }
 
-pub fn run(FaultsArgs { seeds, shrink, verbose, jobs, json }: FaultsArgs) -> Result<ExitCode, Failure> {
+pub fn run(FaultsArgs { seeds, shrink, verbose, jobs, plant, json }: FaultsArgs) -> Result<ExitCode, Failure> {
+    let story_of = |seed| plant.into_iter().fold(Story::from_seed(seed), Story::with_plant);
     let (next, tells_all) = (AtomicU64::new(seeds.start), verbose && !json && seeds.end - seeds.start == 1);
     let work = || {
         let mut tally = Tally::default();
         for seed in std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| *seed < seeds.end)
         {
-            let story = Story::from_seed(seed);
+            let story = story_of(seed);
             let outcome = faults::run(&story, tells_all);
             tell(&story, outcome.log, true).iter().filter(|_| tells_all).for_each(|line| output::say(line));
             outcome.breach.iter().filter(|_| !json).for_each(|breach| output::say(&format!("Seed {seed}: {breach}")));
@@ -87,7 +96,7 @@ pub fn run(FaultsArgs { seeds, shrink, verbose, jobs, json }: FaultsArgs) -> Res
 
     let mut failures = Vec::new();
     for (number, (seed, breach)) in tally.breaches.iter().enumerate() {
-        let short = (number < shrink).then(|| faults::shrink(Story::from_seed(*seed), breach)).map(|story| {
+        let short = (number < shrink).then(|| faults::shrink(story_of(*seed), breach)).map(|story| {
             let outcome = faults::run(&story, true);
             [tell(&story, outcome.log, verbose), Vec::from_iter(outcome.breach.map(|breach| format!("So {breach}.")))]
                 .concat()

@@ -17,7 +17,9 @@ function rewordTimes(root) {
         const seconds = (time.getTime() - Date.now()) / 1000;
         const unit = UNITS.find(([, length]) => Math.abs(seconds) >= length);
         let text = unit ? relative.format(Math.round(seconds / unit[1]), unit[0]) : "just now";
-        if (Math.abs(seconds) > 8 * 86400) {
+        if (element.closest(".exact")) {
+            text = time.toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+        } else if (Math.abs(seconds) > 8 * 86400) {
             text = time.toLocaleDateString(undefined, { dateStyle: "medium" });
         }
         if (element.textContent !== text) {

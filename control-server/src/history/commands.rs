@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, TryStreamExt};
 use protocol::message::{Answer, Made, Outcome, Question, Wanted, Work};
-use protocol::{EntryId, RelPath, VersionId};
+use protocol::{EntryId, RelPath, Timestamp, VersionId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -11,6 +11,7 @@ use super::{HistoryRow, Keep, RestorePoint, Restored};
 use crate::browse::Chosen;
 use crate::engine::{CommandError, Engine};
 use crate::share::Share;
+use crate::store::StoreError;
 
 const FETCHES_AT_ONCE: usize = 16;
 
@@ -31,6 +32,20 @@ impl Share {
 }
 
 impl Engine {
+    async fn transact_for<T>(
+        &self,
+        by: Option<&str>,
+        change: impl FnOnce(&mut Share, Timestamp) -> T,
+    ) -> Result<T, StoreError> {
+        self.transact(|share, now| {
+            share.commander = by.map(Into::into);
+            let result = change(share, now);
+            share.commander = None;
+            result
+        })
+        .await
+    }
+
     pub async fn history(&self, path: &RelPath, limit: usize) -> Result<Vec<HistoryRow>, CommandError> {
         self.with_log(|share, log, _| share.timeline(path, limit, log)).await?
     }
@@ -78,7 +93,12 @@ impl Engine {
     }
 
     /// Changes nothing unless every version that it needs is at hand.
-    pub async fn restore(&self, path: &RelPath, point: &RestorePoint) -> Result<Restored, CommandError> {
+    pub async fn restore(
+        &self,
+        path: &RelPath,
+        point: &RestorePoint,
+        by: Option<&str>,
+    ) -> Result<Restored, CommandError> {
         let planned = self.with_log(|share, log, _| {
             let plan = share.plan_restore(path, point, log)?;
             let changed = plan.put.iter().filter_map(|(id, path, file)| Some((*id, path, file.as_ref()?.version)));
@@ -91,17 +111,17 @@ impl Engine {
         let fetches =
             futures::stream::iter(needs).map(|(path, wanted)| async move { self.fetch(&path, wanted, false).await });
         fetches.buffer_unordered(FETCHES_AT_ONCE).try_for_each(|_| async { Ok(()) }).await?;
-        Ok(self.transact(|share, now| share.apply_restore(plan, now)).await?)
+        Ok(self.transact_for(by, |share, now| share.apply_restore(plan, now)).await?)
     }
 
-    pub async fn resolve(&self, path: &RelPath, keep: &Keep) -> Result<(), CommandError> {
+    pub async fn resolve(&self, path: &RelPath, keep: &Keep, by: Option<&str>) -> Result<(), CommandError> {
         match self.transact(|share, _| share.plan_settlement(path, keep)).await?? {
             Settlement::Marks { entry, version, author } => {
                 let marked = self.transact(|share, _| share.wanted_version(entry, version)).await?;
                 let marked = marked.ok_or_else(|| CommandError::Refused(format!("{path} changed meanwhile")))?;
                 match self.request(Work::Ask(Question::Choose { marked, author })).await? {
                     Ok(Outcome::Answered(Answer::Merged(made))) => {
-                        self.transact(|share, now| share.settle_with(entry, version, made, now)).await?
+                        self.transact_for(by, |share, now| share.settle_with(entry, version, made, now)).await?
                     }
                     Ok(Outcome::Answered(Answer::No(why))) => Err(CommandError::Refused(format!("{path}: {why}"))),
                     Ok(_) => Err(CommandError::Refused(format!("{path}: the proxy gave no answer"))),
@@ -124,13 +144,15 @@ impl Engine {
                         let turned = self.merge(path, base, [loser, won]).await?;
                         let turned = Wanted { content: turned.content, sources: Vec::new(), basis: None };
                         let made = self.merge(path, merged, [turned, now]).await?;
-                        self.transact(|share, now| share.settle_with(entry, current, made, now)).await??;
+                        self.transact_for(by, |share, now| share.settle_with(entry, current, made, now)).await??;
                         winner = None;
                     }
                     Some((.., loser, None)) => drop(self.fetch(path, loser, false).await?),
                     None => {}
                 }
-                Ok(self.transact(|share, now| share.settle_versions(&conflicts, winner, keep_both, now)).await?)
+                Ok(self
+                    .transact_for(by, |share, now| share.settle_versions(&conflicts, winner, keep_both, now))
+                    .await?)
             }
         }
     }

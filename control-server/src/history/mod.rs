@@ -25,6 +25,9 @@ pub(crate) struct LogRow {
     /// `None` if a command made the change.
     pub replica: Option<ReplicaId>,
     pub change: HeadChange,
+    /// The person who gave the command, where that is known.
+    #[serde(default)]
+    pub by: Option<Arc<str>>,
 }
 
 /// The whole log, oldest first.

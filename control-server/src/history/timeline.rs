@@ -25,6 +25,8 @@ pub struct HistoryRow {
     pub version: Option<String>,
     pub size: Option<u64>,
     pub parents: Vec<String>,
+    /// Who restored it, or settled its conflict, through the dashboard or the API.
+    pub by: Option<String>,
 }
 
 /// The author of changes made by `restore`.
@@ -50,6 +52,7 @@ fn version_row(id: VersionId, version: &Version, change: &str, path: &RelPath) -
         version: Some(id.short()),
         size: Some(version.content.size),
         parents: version.parents.iter().map(VersionId::short).collect(),
+        by: None,
     }
 }
 
@@ -123,6 +126,7 @@ impl Share {
             version: shown.map(|(id, _)| id.short()),
             size: shown.map(|(_, version)| version.content.size),
             parents: edit.iter().flat_map(|(_, (_, new))| new.parents.iter().map(VersionId::short)).collect(),
+            by: row.by.as_deref().map(String::from),
         })
     }
 

@@ -125,6 +125,8 @@ pub struct Share {
     unheld: BTreeMap<(EntryId, protocol::Digest), IntentId>,
     /// Content that had to be searched for, and another entry under which a replica holds it.
     pub(crate) held_as: BTreeMap<protocol::Digest, EntryId>,
+    /// Who has asked for the change that is being made.
+    pub(crate) commander: Option<Arc<str>>,
     stopping: bool,
     pub(crate) effects: Effects,
 }
@@ -310,7 +312,7 @@ impl Share {
             for other in &mut self.replicas {
                 other.unsettled.insert(change.id);
             }
-            self.log(LogRow { at: now, author: author.into(), replica, change });
+            self.log(LogRow { at: now, author: author.into(), replica, change, by: self.commander.clone() });
         }
         files_deleted
     }

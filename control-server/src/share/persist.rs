@@ -118,6 +118,7 @@ impl Share {
             unsaved_head: Default::default(),
             unheld: BTreeMap::new(),
             held_as: BTreeMap::new(),
+            commander: None,
             stopping: false,
             effects: Effects::default(),
         };

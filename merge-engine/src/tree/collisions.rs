@@ -61,8 +61,8 @@ impl Absorption<'_, '_> {
         let reach = if self.context.joining { usize::MAX } else { 1 };
         let equal = self.head.ancestry(old.version).take(reach).find(|(_, version)| version.content == own.content);
         // A replica that holds both has them as two files, and an edit of one must not take the other's bytes away.
-        let Some((equal, _)) = equal.filter(|_| !(self.view.seen().has(rival) && self.view.seen().has(newcomer)))
-        else {
+        let holds_both = self.view.seen().has(rival) && self.view.seen().has(newcomer) && !self.context.joining;
+        let Some((equal, _)) = equal.filter(|_| !holds_both) else {
             return match new.version < old.version {
                 true => self.make_way(rival, old, newcomer, "another file has the same name"),
                 false => self.turn_away(newcomer, new, rival, "another file has the same name"),

@@ -1,7 +1,7 @@
 //! What files hold: new files, edits, hard links, and edits that meet another in the head.
 
 use protocol::message::{Answer, Made, Taken};
-use protocol::{Attributes, EntryId, FileKey, Item, Name, NodeId, Version, VersionId};
+use protocol::{Attributes, Content, EntryId, FileKey, Item, Name, NodeId, Version, VersionId};
 
 use super::absorb::Absorption;
 use super::{Ask, Conflict, Entry, FileRef, Place, Policy};
@@ -260,18 +260,22 @@ impl Absorption<'_, '_> {
         Some(Some(Version { stale: true, ..self.own_version(taken, attributes, Some(made_from)) }))
     }
 
-    /// Whether the save, or what it was made from, has just left another name. A kindred file was then moved here.
-    fn has_left_elsewhere(&self, id: EntryId, contents: [protocol::Content; 2]) -> bool {
-        let is_it =
-            |version: &VersionId| self.head.versions.get(version).is_some_and(|v| contents.contains(&v.content));
-        let mut others = self.view.base().iter().filter_map(|(other, base)| Some((other, base.value.file?.version)));
-        others.any(|(other, agreed)| {
-            let version = self.head.version(agreed);
-            let is_fresh = self.context.now.since(version.recorded) < MOVE_SPAN
-                && version.authors == [self.context.author.clone()];
-            other != id
-                && ((self.view.is_changed(other) && is_it(&agreed)) || (is_fresh && version.parents.iter().any(is_it)))
-        })
+    /// Whether the save, or what it was made from, has left another name. A kindred file was then moved here.
+    fn has_left_elsewhere(&self, id: EntryId, [save, made_from]: [Content; 2]) -> bool {
+        let others = || {
+            let others = self.view.base().iter().filter(move |(other, _)| *other != id);
+            others.filter_map(|(other, base)| Some((other, self.head.version(base.value.file?.version))))
+        };
+        let is_backup = others().any(|(other, agreed)| agreed.content == save && !self.view.is_changed(other));
+        let is_origin = |id: &VersionId| self.head.versions.get(id).is_some_and(|version| version.content == made_from);
+        let is_own_edit = |version: &Version| {
+            self.context.now.since(version.recorded) < MOVE_SPAN && version.authors == [self.context.author.clone()]
+        };
+        (!is_backup && self.head.versions.values().any(|version| version.content == save))
+            || others().any(|(other, agreed)| {
+                (agreed.content == made_from && self.view.is_changed(other))
+                    || (is_own_edit(agreed) && agreed.parents.iter().any(is_origin))
+            })
     }
 
     fn plan_joining(&mut self, id: EntryId, own: &Version, own_id: VersionId, theirs_id: VersionId) -> Option<Joining> {

@@ -122,7 +122,7 @@ impl Story {
     }
 
     pub fn with_plant(self, plant: Plant) -> Self {
-        Self { plant: Some(plant), ..self }
+        Self { plant: Some(plant), padding: 0, ..self }
     }
 
     /// The same story with binary files that are large enough to go by blocks, and to choose their own proxies.

@@ -51,6 +51,20 @@ pub enum Plant {
     EveryListingLooksEdited,
 }
 
+impl Plant {
+    pub const ALL: [(&str, Plant); 9] = [
+        ("write-without-condition", Self::WriteWithoutCondition),
+        ("delete-without-condition", Self::DeleteWithoutCondition),
+        ("merge-drops-a-side", Self::MergeDropsASide),
+        ("intents-not-stored", Self::IntentsNotStored),
+        ("no-wait-for-late-writes", Self::NoWaitForLateWrites),
+        ("delete-not-made", Self::DeleteNotMade),
+        ("failed-listing-taken-for-empty", Self::FailedListingTakenForEmpty),
+        ("changes-never-noticed", Self::ChangesNeverNoticed),
+        ("every-listing-looks-edited", Self::EveryListingLooksEdited),
+    ];
+}
+
 #[derive(Default)]
 struct State {
     is_stormy: bool,

@@ -172,7 +172,7 @@ async fn resume(access: InShare<VIEWER>, Sent(request): Sent<Steering>) -> Reply
         return Err(Refusal::forbidden("a viewer cannot change the share"));
     }
     let done = access.hosted.engine.resume(replica, request.deletes).await?;
-    access.note("resumed", &done.join("; ")).await.map(|()| Json(Done { done }))
+    access.note("resumed", &done.join("; ").replace(": resumed", "")).await.map(|()| Json(Done { done }))
 }
 
 /// Try at once all that has failed.

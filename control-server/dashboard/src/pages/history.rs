@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::Shown;
 use super::forms::field;
 use super::share::SharePage;
-use super::words::{author, badge, crumbs, empty, name, pager, sentence, size, time};
+use super::words::{author, badge, crumbs, empty, exact_time, name, pager, sentence, size, time};
 use crate::api::files::{HistoryQuery, list_activity, list_history};
 use crate::api::versions::{self, Comparison, Differences, Pair, WordChange, compare_words};
 use crate::api::{Asked, Page, Paging, parse_path};
@@ -19,6 +19,7 @@ const CONTEXT_BYTES_MAX: usize = 400;
 
 fn verb(row: &HistoryRow) -> Markup {
     match row.change.as_str() {
+        "edited" if row.author == "resolve" => badge("good", "settled"),
         "merged" => badge("good", "merged"),
         "merged with marks" => badge("warn", "clashed"),
         "deleted" => badge("bad", "deleted"),
@@ -40,7 +41,7 @@ pub fn changes(page: &SharePage, rows: &[HistoryRow]) -> Markup {
                         @if let Some(from) = &row.moved_from { span.muted { " from " (name(from)) } }
                     }
                     td.tight { (verb(row)) }
-                    td.muted { (author(&row.author)) }
+                    td.muted { (author(row.by.as_ref().unwrap_or(&row.author))) }
                     td.muted.figure { (time(&row.time)) }
                 }
             } } }
@@ -91,8 +92,8 @@ fn comparison(page: &SharePage, path: &str, compared: &Comparison, is_present: b
             div {
                 h2 { @if is_present { "The present version" } @else { "An earlier version" } }
                 p.muted {
-                    (author(&new.author)) ", " (time(&new.time)) ", " (size(new.size)) ". "
-                    @if let Some(old) = &compared.old { "Compared with the one from " (time(&old.info.time)) "." } @else { "It is the first." }
+                    (author(&new.author)) ", " (exact_time(&new.time)) ", " (size(new.size)) ". "
+                    @if compared.old.is_some() { "Compared with the version before it." } @else { "It is the first." }
                 }
             }
             div.actions {
@@ -127,8 +128,8 @@ async fn of_file(
                 @for row in rows {
                     @let version = row.version.as_deref().unwrap_or_default();
                     a href=(page.link("history", &[("path", path), ("version", version)])) aria-current=[(Some(version) == shown).then_some("true")] {
-                        span { (author(&row.author)) " " (verb(row)) }
-                        span.muted { (time(&row.time)) @if let Some(from) = &row.moved_from { ", from " (name(from)) } }
+                        span { (author(row.by.as_ref().unwrap_or(&row.author))) " " (verb(row)) }
+                        span.muted { (exact_time(&row.time)) @if let Some(from) = &row.moved_from { ", from " (name(from)) } }
                     }
                 }
                 (paging)

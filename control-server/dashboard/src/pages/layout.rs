@@ -69,7 +69,7 @@ impl Frame {
         let is_emulated = portal.registry.read().setup().apps.values().any(|app| app.endpoint.is_some());
         html! {
             header.bar {
-                a.brand href="/" { img src="/assets/icon.svg" alt="" width="26" height="26"; "Cloudweave" }
+                a.brand href="/" aria-label="Cloudweave" { img src="/assets/icon.svg" alt="" width="26" height="26"; span { "Cloudweave" } }
                 @if let Some(caller) = caller {
                     nav aria-label="Main" {
                         a href="/" { "Shares" }
@@ -79,7 +79,7 @@ impl Frame {
                 }
             }
             @if is_emulated {
-                p.emulated { "The clouds here are emulated, and keep their files in memory only. Everything else is the real system." }
+                p.emulated { "The clouds here are emulated. Everything else is the real system." }
             }
         }
     }

@@ -61,6 +61,7 @@ pub fn map(fleet: &FleetStatus, loads: &[Load]) -> Markup {
     html! {
         div.scrolls tabindex="0" { svg.map viewBox={ "0 0 " (WIDTH) " " (height + TOP) } role="img" aria-label="Clouds, proxies and the links between them" {
             text.label x="1" y="14" { "CLOUDS" }
+            @if sites.is_empty() { text x="1" y=(middle(0, 1) + 4.0) { "No folder is connected yet." } }
             text.label x=(PROXY_LEFT) y="14" { "PROXIES" }
             @for (index, (name, site)) in sites.iter().enumerate() {
                 @let y = middle(index, sites.len());

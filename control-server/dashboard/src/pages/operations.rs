@@ -7,7 +7,7 @@ use super::Shown;
 use super::forms::{Form, field, revealed};
 use super::layout::{Frame, Tab};
 use super::map::map;
-use super::words::{badge, cloud, empty, name, pager, size, speed, state, time};
+use super::words::{badge, cloud, empty, exact_time, name, pager, size, speed, state, time};
 use crate::api::operations::{AuditRow, all_loads, get_fleet, list_audit, list_loads, list_queue};
 use crate::api::{Asked, Page, Paging};
 use crate::http::Administrator;
@@ -69,7 +69,7 @@ fn join_tokens(fleet: &FleetStatus) -> Markup {
             }))
             ul.rows { @for token in &fleet.join_tokens {
                 li {
-                    div { (name(&token.name)) p.muted { @if token.is_standby { "A standby. " } "Unused; its end: " (time(&token.expires)) } }
+                    div { (name(&token.name)) p.muted { @if token.is_standby { "A standby. " } "Unused, and good until " (exact_time(&token.expires)) } }
                     (Form::new("DELETE", proxy_route(&token.name)).button("quiet", "Withdraw"))
                 }
             } }
@@ -191,7 +191,7 @@ pub fn audit_table(here: &str, paging: &Paging, entries: &Page<AuditRow>) -> Mar
             table.stacks { tbody { @for entry in &entries.items {
                 tr {
                     td.main { b { (name(&entry.actor_name)) } " " (entry.action) " " span.muted { (name(&entry.subject)) } }
-                    td.muted.figure { (time(&entry.time)) }
+                    td.muted.figure { (exact_time(&entry.time)) }
                 }
             } } }
             (pager(here, &[], paging, entries.next.as_deref()))

@@ -11,7 +11,7 @@ use crate::http::Administrator;
 use crate::statistics::{Figures, Statistics};
 
 const SIZE: (f64, f64) = (480.0, 190.0);
-const LEFT: f64 = 78.0;
+const LEFT: f64 = 92.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = 166.0;
 
@@ -44,7 +44,7 @@ impl Plot<'_> {
         html! {
             section.card.plot {
                 h2 { (self.title) }
-                p { b.headline { (self.headline) } " " span.muted { (self.note) } }
+                p.headline { b { (self.headline) } } p.muted { (self.note) }
                 svg viewBox={ "0 0 " (SIZE.0) " " (SIZE.1) } role="img" aria-label={ (self.title) " over time" } {
                     @for value in [0.0, top / 2.0, top] {
                         line x1=(LEFT) x2=(SIZE.0) y1=(level(value)) y2=(level(value)) {}
@@ -76,7 +76,7 @@ pub async fn page(administrator: Administrator, Asked(span): Asked<Span>) -> Sho
         Plot {
             title: "Delay",
             headline: total.mean_delay_seconds().map_or("None yet".into(), duration),
-            note: "on average, from a change joining the share to its delivery".into(),
+            note: "On average, from joining the share until delivery".into(),
             series: &[
                 ("Longest", &|at| at.longest_delay_seconds),
                 ("Mean", &|at| at.mean_delay_seconds().unwrap_or(0.0)),
@@ -88,7 +88,7 @@ pub async fn page(administrator: Administrator, Asked(span): Asked<Span>) -> Sho
         Plot {
             title: "Throughput",
             headline: size(total.delivered_bytes),
-            note: format!("written in {} deliveries", number(total.deliveries as usize)),
+            note: format!("Written in {} deliveries", number(total.deliveries as usize)),
             series: &[("Written to members' folders", &|at| at.delivered_bytes as f64 * 8.0 / step)],
             least: 1000.0,
             unit: &|bits| speed(bits / 8.0),
@@ -113,7 +113,7 @@ pub async fn page(administrator: Administrator, Asked(span): Asked<Span>) -> Sho
         Plot {
             title: "Conflicts avoided",
             headline: number(total.merges as usize),
-            note: format!("simultaneous edits merged; {} needed a person", number(total.conflicts as usize)),
+            note: format!("Simultaneous edits merged; {} needed a person", number(total.conflicts as usize)),
             series: &[
                 ("All simultaneous edits", &|at| (at.conflicts + at.merges) as f64),
                 ("Merged", &|at| at.merges as f64),

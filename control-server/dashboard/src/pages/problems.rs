@@ -41,7 +41,7 @@ fn stoppage(page: &SharePage, status: &ReplicaStatus, replica: &ReplicaInfo, pro
     let needs_sign_in = problem.cause.contains(RECONNECT) || (replica.cloud == S3 && replica.person.is_some());
     let (headline, remedy, buttons) = match (problem.kind, &status.held_deletes) {
         (ProblemKind::DeletesHeld, Some(held)) => (
-            html! { (number(held.deleted)) " of " (count(held.of, "file")) " were deleted in the folder of " (who) },
+            html! { (number(held.deleted)) " of " (count(held.of, "file")) " were deleted in " (who) "’s folder" },
             "That folder is paused, so that a slip does not reach everyone. Was it meant?".into(),
             html! {
                 (steer("resume").with("deletes", "undo").button("primary", "Put the files back"))
@@ -50,22 +50,22 @@ fn stoppage(page: &SharePage, status: &ReplicaStatus, replica: &ReplicaInfo, pro
             },
         ),
         (ProblemKind::Paused, _) => (
-            html! { "The folder of " (who) " is paused" },
+            html! { (who) "’s folder is paused" },
             "It catches up when it is resumed.".into(),
             steer("resume").button("primary", "Resume"),
         ),
         (ProblemKind::RootLost, _) => (
-            html! { "The folder of " (who) " is gone" },
+            html! { (who) "’s folder is gone" },
             "Nothing was deleted for anyone else. Put the folder back, or have it filled again.".into(),
             steer("resume").button("primary", "Fill it again from the others"),
         ),
         (ProblemKind::Misconfigured, _) if needs_sign_in => (
-            html! { (title) " no longer lets us into the account of " (who) },
+            html! { (title) " no longer lets us into " (who) "’s account" },
             "Nothing is lost. The folder catches up once its member has reconnected.".into(),
             html! { @if let Some(account) = &replica.account { (reconnect(&replica.cloud, account, &page.base, "primary")) } },
         ),
         (ProblemKind::Unsafe, _) => (
-            html! { "Nothing is written to the folder of " (who) },
+            html! { "Nothing is written to " (who) "’s folder" },
             match replica.person {
                 Some(_) => "Its member can accept that risk, or connect a folder in another cloud.".into(),
                 None => format!("To accept that risk, start it with --allow-unsafe {}.", replica.name),
@@ -78,15 +78,15 @@ fn stoppage(page: &SharePage, status: &ReplicaStatus, replica: &ReplicaInfo, pro
             } },
         ),
         (ProblemKind::Full, _) => (
-            html! { "There is no room for the folder of " (who) },
+            html! { "There is no room for " (who) "’s folder" },
             "Files wait until there is room, and then go on by themselves.".into(),
             steer("retry").button("", "Try again now"),
         ),
         (ProblemKind::Throttled, _) => {
-            (html! { (title) " is slowing the folder of " (who) " down" }, "It goes on by itself.".into(), html! {})
+            (html! { (title) " is slowing " (who) "’s folder down" }, "It goes on by itself.".into(), html! {})
         }
         _ => (
-            html! { "The folder of " (who) " cannot be reached" },
+            html! { (who) "’s folder cannot be reached" },
             "Nothing is lost, and it is tried again by itself.".to_owned(),
             steer("retry").button("", "Try again now"),
         ),

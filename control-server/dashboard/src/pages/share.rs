@@ -100,7 +100,7 @@ impl SharePage {
                     @else { (steer("pause").button("quiet", "Pause")) }
                     @if replica.person.is_some() {
                         (Form::new("DELETE", format!("{}/replicas/{}", self.base, replica.id))
-                            .asking(format!("Stop syncing the folder of {}? Its files stay where they are.", replica.name))
+                            .asking(format!("Stop syncing {}’s folder? Its files stay where they are.", replica.name))
                             .button("quiet", "Disconnect"))
                     }
                 } } }

@@ -56,6 +56,11 @@ pub fn time(stamp: &str) -> Markup {
     html! { time datetime=(stamp) { (stamp.get(..16).unwrap_or(stamp).replace('T', " ")) " UTC" } }
 }
 
+/// The script gives it to the second, and never as "a minute ago".
+pub fn exact_time(stamp: &str) -> Markup {
+    html! { span.exact { (time(stamp)) } }
+}
+
 /// Messages start small and end bare, for the command line. One that starts with a file's name is left as it is.
 pub fn sentence(message: &str) -> String {
     let first_word = message.split(' ').next().unwrap_or_default();
@@ -71,8 +76,8 @@ pub fn name(text: &str) -> Markup {
 
 pub fn author(text: &str) -> Markup {
     match text {
-        "restore" => html! { "A restore" },
-        "resolve" => html! { "A settled conflict" },
+        "restore" => html! { "Restored" },
+        "resolve" => html! { "Settled" },
         "cloudweave" => html! { "Cloudweave" },
         _ => name(&text.replace('+', " + ")),
     }
@@ -107,6 +112,7 @@ pub fn state(state: ReplicaState) -> Markup {
 pub fn lag(replica: &ReplicaStatus) -> String {
     let waiting = format!("{} ({})", count(replica.pending, "change"), size(replica.pending_bytes));
     match (replica.pending, replica.lag_seconds) {
+        (0, _) if replica.problems.iter().any(|problem| problem.path.is_none()) => "Not known".into(),
         (0, _) => "None".into(),
         (_, 0) => waiting,
         (_, seconds) => format!("{}, {waiting}", duration(seconds as f64)),
