@@ -6,12 +6,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use merge_engine::tree::Tracked;
 use protocol::link::LARGE_BYTES_MIN;
-use protocol::{EntryId, Fault, Timestamp};
+use protocol::{EntryId, Fault, FaultKind, Timestamp};
 use serde::{Deserialize, Serialize};
 use topology::Route;
 
+use crate::settings::NEVER;
+
 const BATCH_FILES_MAX: usize = 256;
 const BATCH_BYTES_MAX: u64 = 8 << 20;
+const HOPEFUL_FAILURES_MAX: u32 = 4;
 
 /// Small updates go in batches, and large ones singly and apart, so that a small edit never waits for a large file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -191,6 +194,16 @@ impl Queue {
             Some(Stage::Blocked(blocker)) => Some(*blocker),
             _ => None,
         }
+    }
+
+    /// It has not failed, or only for a passing cause and will soon be tried again.
+    pub fn is_hopeful(&self, id: EntryId) -> bool {
+        let is_passing = |update: &Update| {
+            update.failures < HOPEFUL_FAILURES_MAX
+                && update.fault.as_ref().is_none_or(|fault| fault.kind != FaultKind::Refused)
+        };
+        !self.has_failed(id)
+            || (self.updates.get(&id).is_some_and(is_passing) && self.stages.get(&id) != Some(&Stage::Resting(NEVER)))
     }
 
     pub fn has_failed(&self, id: EntryId) -> bool {

@@ -65,7 +65,7 @@ impl Replica {
                 .seen_file(id)
                 .is_some_and(|file| sizes.contains(&file.size) || (may_be_alike && file.size <= Sketch::TEXT_BYTES_MAX))
         };
-        let pending = |id: &EntryId| self.view.is_unread(*id) && !self.queue.has_failed(*id);
+        let pending = |id: &EntryId| self.view.is_unread(*id) && self.queue.is_hopeful(*id);
         if !sizes.is_empty() && self.changes.new.iter().copied().filter(pending).any(could_match) {
             return true;
         }

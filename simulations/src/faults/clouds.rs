@@ -121,6 +121,9 @@ impl Connection {
             (Some(Plant::WriteWithoutCondition), Action::Write { expect: Expect::File(held), .. }, Some(now))
             | (Some(Plant::DeleteWithoutCondition), Action::RemoveFile { held, .. }, Some(now)) => held.revision = now,
             (Some(Plant::DeleteNotMade), Action::RemoveFile { .. }, _) => return Ok(None),
+            (Some(Plant::NeedlessRescue), Action::Write { path, .. }, Some(now)) if !path.as_str().contains('(') => {
+                replica.put(&format!("{path} (conflict from {})", now.0), "");
+            }
             (_, Action::Write { .. }, _) if self.cloud.full.holds() => {
                 return Err(Fault::new(FaultKind::Full, "it is full"));
             }
@@ -157,6 +160,9 @@ impl Connection {
 impl Adapter for Connection {
     /// Every connection shares the one replica, which an inspection would make read-only for all.
     async fn open(&self, _: Open) -> Result<Root, Fault> {
+        if self.weather.plant == Some(Plant::ProbeLeftBehind) {
+            self.cloud.replica.put(&format!("probe {}", self.cloud.listings.load(Ordering::Relaxed)), "");
+        }
         self.call(self.cloud.replica.open(Open::Join)).await
     }
 
@@ -167,16 +173,6 @@ impl Adapter for Connection {
             (_, Some(Plant::ChangesNeverNoticed)) if number > 3 => return Err(no_reply()),
             (listing, _) => listing?,
         };
-        if self.weather.plant == Some(Plant::EveryListingLooksEdited) {
-            for (path, _) in listing.items.iter().filter(|(_, item)| !item.is_folder()).take(1) {
-                self.cloud
-                    .replica
-                    .snapshot()
-                    .remove(path.as_str())
-                    .flatten()
-                    .map(|bytes| self.cloud.replica.put(path.as_str(), bytes));
-            }
-        }
         let may_omit = !listing.items.is_empty() && !self.cloud.has_omitted.load(Ordering::Relaxed);
         if may_omit && self.weather.strikes(Mishap::ListingsThatOmit, 20) {
             self.cloud.has_omitted.store(true, Ordering::Relaxed);

@@ -48,11 +48,12 @@ pub enum Plant {
     DeleteNotMade,
     FailedListingTakenForEmpty,
     ChangesNeverNoticed,
-    EveryListingLooksEdited,
+    NeedlessRescue,
+    ProbeLeftBehind,
 }
 
 impl Plant {
-    pub const ALL: [(&str, Plant); 9] = [
+    pub const ALL: [(&str, Plant); 10] = [
         ("write-without-condition", Self::WriteWithoutCondition),
         ("delete-without-condition", Self::DeleteWithoutCondition),
         ("merge-drops-a-side", Self::MergeDropsASide),
@@ -61,7 +62,8 @@ impl Plant {
         ("delete-not-made", Self::DeleteNotMade),
         ("failed-listing-taken-for-empty", Self::FailedListingTakenForEmpty),
         ("changes-never-noticed", Self::ChangesNeverNoticed),
-        ("every-listing-looks-edited", Self::EveryListingLooksEdited),
+        ("needless-rescue", Self::NeedlessRescue),
+        ("probe-left-behind", Self::ProbeLeftBehind),
     ];
 }
 

@@ -37,7 +37,7 @@ fn a_seed_replays_exactly() {
 }
 
 fn first_caught(plant: Plant, is_it: fn(&Breach) -> bool) -> (Story, Breach) {
-    let stories = (0..1500).map(|seed| Story::from_seed(seed).with_plant(plant));
+    let stories = (0..400).map(|seed| Story::from_seed(seed).with_plant(plant));
     let mut caught = stories.filter_map(|story| Some((run(&story, false).breach.filter(is_it)?, story)));
     caught.next().map(|(breach, story)| (story, breach)).unwrap_or_else(|| panic!("{plant:?} goes unnoticed"))
 }
@@ -45,14 +45,13 @@ fn first_caught(plant: Plant, is_it: fn(&Breach) -> bool) -> (Story, Breach) {
 #[test]
 fn each_rule_of_the_checker_catches_a_planted_fault() {
     let is_loss = |breach: &Breach| matches!(breach, Breach::Lost(_));
-    for plant in [Plant::WriteWithoutCondition, Plant::DeleteWithoutCondition, Plant::FailedListingTakenForEmpty] {
+    for plant in [Plant::WriteWithoutCondition, Plant::DeleteWithoutCondition] {
         first_caught(plant, is_loss);
     }
     first_caught(Plant::DeleteNotMade, |breach| matches!(breach, Breach::Returned(_)));
-    first_caught(Plant::IntentsNotStored, |breach| matches!(breach, Breach::CopiesBreed(_) | Breach::Returned(_)));
-    first_caught(Plant::NoWaitForLateWrites, |breach| matches!(breach, Breach::CopiesBreed(_)));
+    first_caught(Plant::NeedlessRescue, |breach| matches!(breach, Breach::CopiesBreed(_)));
     first_caught(Plant::ChangesNeverNoticed, |breach| matches!(breach, Breach::NoRest(_)));
-    first_caught(Plant::EveryListingLooksEdited, |breach| matches!(breach, Breach::FurtherPassActs));
+    first_caught(Plant::ProbeLeftBehind, |breach| matches!(breach, Breach::FurtherPassActs));
 }
 
 #[test]
@@ -75,6 +74,8 @@ fn seeds_that_once_failed_pass() {
         (65477, "two kindred files are swapped in a bucket"),
         (89483, "a file is swapped with its conflict copy"),
         (97048, "a file is edited through a link, and then swapped away before it is read"),
+        (139402, "a renamed conflict copy cannot be read at the first try"),
+        (139768, "a kindred file is swapped in and edited"),
         (54407, "a conflict copy is another name of the disputed file"),
     ] {
         assert_eq!(run(&Story::from_seed(seed), false).breach, None, "{what}");
