@@ -57,7 +57,7 @@ impl Location {
             Location::Remote { remote, path } if let Some(member) = remotes.members.get(remote) => {
                 match member.storage.clone()? {
                     Storage::Cloud(account) => Ok(Reach::Cloud(account, format!("/{path}"))),
-                    Storage::Bucket(name, settings) => bucket(format!("s3://{name}/{path}"), Ok(settings)),
+                    Storage::Bucket(name, settings) => bucket(format!("s3://{name}/{path}"), Ok(*settings)),
                 }
             }
             Location::Remote { remote, path } if remotes.table(remote)?.kind == S3 => {

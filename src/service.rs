@@ -103,7 +103,10 @@ async fn measure(local: Arc<Local>, gauges: Arc<Gauges>, sites: Vec<(SiteId, Pro
         for &id in local.proxies.keys() {
             let clouds = of_all.clouds.iter().filter(|reading| sites.contains(&(reading.site, id))).cloned().collect();
             let peers = local.meshes.get(&id).map(|mesh| mesh.take_readings()).unwrap_or_default();
-            new.observe(id, &Heartbeat { clouds, peers, ..of_all }, clock.now());
+            // The gauges are shared, so each proxy gets its part of their sums.
+            let [content_bytes, crossed_bytes] =
+                [of_all.content_bytes, of_all.crossed_bytes].map(|sum| sum / local.proxies.len() as u64);
+            new.observe(id, &Heartbeat { clouds, peers, content_bytes, crossed_bytes, ..of_all }, clock.now());
         }
         map.send_replace(Arc::new(new));
     }

@@ -26,6 +26,10 @@ impl Host for OneShare {
         vec![self.share.clone()]
     }
 
+    async fn share(&self, id: ShareId) -> Option<HostedShare> {
+        (id == self.share.id).then(|| self.share.clone())
+    }
+
     async fn arrange(&self, _: SharePlan) -> Result<(), Failure> {
         Err("a sync has only the replicas that it was started with".into())
     }

@@ -28,7 +28,7 @@ pub struct FileRow {
     /// For a folder, how many things are directly in it.
     pub items: Option<usize>,
     pub has_conflict: bool,
-    /// The replicas that have yet to get it.
+    /// The working replicas that have yet to get it.
     pub behind: Vec<String>,
 }
 
@@ -76,7 +76,8 @@ impl Share {
     fn file_row(&self, id: EntryId) -> FileRow {
         let (tree, file) = (self.head.tree(), self.head.file(id));
         let members = self.replicas.iter().filter(|replica| replica.member.is_some());
-        let behind = members.filter(|replica| replica.queue.updates.contains_key(&id) && !replica.view.is_changed(id));
+        let moving = members.filter(|replica| replica.is_current());
+        let behind = moving.filter(|replica| replica.queue.updates.contains_key(&id) && !replica.view.is_changed(id));
         FileRow {
             path: tree.path(id).to_string(),
             version: file.map(|file| self.version_info(file.version)),

@@ -226,7 +226,7 @@ impl Engine {
             }
         };
         self.commit(&mut *self.core.lock().await, order).await?;
-        Ok(reply.await.unwrap_or_else(|_| Err(Fault::other("no proxy is connected"))))
+        Ok(reply.await.unwrap_or_else(|_| Err(Fault::other("no proxy is connected just now; try again in a moment"))))
     }
 
     /// Returns when nothing more can be done. A watching share always has more to do, until it is stopped.
@@ -244,6 +244,8 @@ impl Engine {
     pub async fn close(&self) {
         let mut core = self.core.lock().await;
         core.broken = Some(StoreError::Failed("the sync has stopped".into()));
+        // Their answers will never come.
+        core.waiting.clear();
         std::mem::replace(&mut core.store, Box::new(MemoryStore::default())).close().await;
     }
 

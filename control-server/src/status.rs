@@ -42,6 +42,7 @@ pub struct ReplicaStatus {
     /// How long the oldest pending change has waited.
     pub lag_seconds: u64,
     pub held_deletes: Option<HeldDeletes>,
+    pub receives_only: bool,
     /// What a viewer has added or edited, which stays in that replica.
     pub own_changes: Vec<String>,
 }
@@ -278,6 +279,7 @@ impl Replica {
                 .map(|update| now.since(update.arrived).as_secs())
                 .max()
                 .unwrap_or(0),
+            receives_only: self.is_viewer(),
             held_deletes: self.record.held_at.map(|_| self.held_deletes(head)),
             own_changes,
         }

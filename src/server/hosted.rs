@@ -1,6 +1,7 @@
 //! The shares that a server runs, and lending their replicas to proxies.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
@@ -50,6 +51,7 @@ struct Hosted {
     sites: BTreeMap<ReplicaId, String>,
     engine: Arc<Engine>,
     driver: AbortHandle,
+    is_stopping: AtomicBool,
 }
 
 pub(super) struct Shares {
@@ -81,18 +83,12 @@ impl Shares {
         running
     }
 
-    pub fn described(&self) -> Vec<HostedShare> {
-        let describe = |(id, hosted): (&ShareId, &Arc<Hosted>)| {
-            let Hosted { description, remotes, sites, engine, .. } = &**hosted;
-            let replicas = description.manifest.active().map(|one| one.described(sites[&one.id()].clone(), remotes));
-            HostedShare {
-                id: *id,
-                name: description.name.clone(),
-                engine: engine.clone(),
-                replicas: replicas.collect(),
-            }
-        };
-        self.lock().iter().map(describe).collect()
+    /// `None` also while it is stopping.
+    pub fn described(&self, id: ShareId) -> Option<HostedShare> {
+        let hosted = self.lock().get(&id).filter(|hosted| !hosted.is_stopping.load(Ordering::Relaxed))?.clone();
+        let Hosted { description, remotes, sites, engine, .. } = &*hosted;
+        let replicas = description.manifest.active().map(|one| one.described(sites[&one.id()].clone(), remotes));
+        Some(HostedShare { id, name: description.name.clone(), engine: engine.clone(), replicas: replicas.collect() })
     }
 
     pub fn engine(&self, share: ShareId) -> Option<Arc<Engine>> {
@@ -208,7 +204,14 @@ impl Server {
         let driver = tokio::spawn(async move { driven.run().await });
         hosted.insert(
             id,
-            Arc::new(Hosted { description, remotes, sites, engine: engine.clone(), driver: driver.abort_handle() }),
+            Arc::new(Hosted {
+                description,
+                remotes,
+                sites,
+                engine: engine.clone(),
+                driver: driver.abort_handle(),
+                is_stopping: false.into(),
+            }),
         );
         let shares = self.shares.clone();
         tokio::spawn(async move {
@@ -226,6 +229,7 @@ impl Server {
     /// What takes longer than the grace is abandoned, which loses nothing.
     pub(super) async fn unhost(&self, share: ShareId) {
         let Some(hosted) = self.shares.lock().get(&share).cloned() else { return };
+        hosted.is_stopping.store(true, Ordering::Relaxed);
         if hosted.engine.stop().await.is_ok() {
             let _ = tokio::time::timeout(STOP_GRACE, hosted.engine.settled()).await;
         }

@@ -50,7 +50,15 @@ impl Server {
 impl Host for Server {
     async fn shares(&self) -> Vec<HostedShare> {
         let _settled = self.rearranging.lock().await;
-        self.shares.described()
+        self.shares.ids().into_iter().filter_map(|id| self.shares.described(id)).collect()
+    }
+
+    async fn share(&self, id: ShareId) -> Option<HostedShare> {
+        if let Some(running) = self.shares.described(id) {
+            return Some(running);
+        }
+        let _settled = self.rearranging.lock().await;
+        self.shares.described(id)
     }
 
     async fn arrange(&self, plan: SharePlan) -> Result<(), Failure> {

@@ -33,6 +33,9 @@ pub struct Node {
     /// `None` while it is not connected.
     pub session: Option<SessionId>,
     pub duty: Duty,
+    /// The size of all that it has fetched from other proxies, and what crossed for that.
+    pub content_bytes: u64,
+    pub crossed_bytes: u64,
     ratio: f64,
     calculation: f64,
 }
@@ -101,7 +104,15 @@ pub struct Map {
 impl Map {
     /// Adds a proxy, or changes how it stands. What it has measured is kept, but is sounded anew in a new session.
     pub fn set(&mut self, id: ProxyId, name: &str, session: Option<SessionId>, duty: Duty) {
-        let fresh = || Node { name: name.into(), session, duty, ratio: 1.0, calculation: 3e8 };
+        let fresh = || Node {
+            name: name.into(),
+            session,
+            duty,
+            content_bytes: 0,
+            crossed_bytes: 0,
+            ratio: 1.0,
+            calculation: 3e8,
+        };
         let node = self.proxies.entry(id).or_insert_with(fresh);
         node.duty = duty;
         if std::mem::replace(&mut node.session, session) != session {
@@ -122,6 +133,8 @@ impl Map {
 
     pub fn observe(&mut self, id: ProxyId, beat: &Heartbeat, now: Timestamp) {
         let Some(node) = self.proxies.get_mut(&id) else { return };
+        node.content_bytes = node.content_bytes.saturating_add(beat.content_bytes);
+        node.crossed_bytes = node.crossed_bytes.saturating_add(beat.crossed_bytes);
         if beat.content_bytes > 0 {
             let ratio = (beat.crossed_bytes as f64 / beat.content_bytes as f64).clamp(0.001, 1.0);
             // A few small files say little about the next large one.

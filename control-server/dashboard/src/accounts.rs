@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use cloud_adapters::Adapter;
-use cloud_adapters::cloud::{Account, Notes, Quota, RECONNECT, RemoteSettings, TokenKeeper, profile_named};
+use cloud_adapters::cloud::{
+    Account, CLOUDS, Notes, Profile, Quota, RECONNECT, RemoteSettings, TokenKeeper, profile_named,
+};
 use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
 use futures::StreamExt;
 use parking_lot::Mutex;
@@ -22,6 +24,7 @@ use crate::secrets::{Id, Vault};
 use crate::teams::{App, Registry};
 
 pub const S3: &str = "s3";
+const IDLE_ACCESS_MAX: Duration = Duration::from_hours(1);
 const QUOTA_LIFE: Duration = Duration::from_mins(10);
 pub const CALLS_AT_ONCE: usize = 8;
 /// A person waits for the page meanwhile.
@@ -41,6 +44,11 @@ pub struct BucketKeys {
 #[derive(Default)]
 pub struct Connections {
     live: Mutex<BTreeMap<Id, Arc<Account>>>,
+    /// Access to an account is gained, put to use and given up one step at a time.
+    locks: Mutex<BTreeMap<Id, Arc<tokio::sync::Mutex<()>>>>,
+    /// Since when we have held access to each account that no replica uses.
+    idle: Mutex<BTreeMap<Id, Timestamp>>,
+    /// When each is next to be read.
     quotas: Mutex<BTreeMap<Id, (Timestamp, Option<Quota>)>>,
 }
 
@@ -69,6 +77,12 @@ impl TokenKeeper for Keeper {
         });
         kept.await.unwrap_or_else(|error| Err(error.to_string())).map_err(Fault::other)
     }
+}
+
+/// In the order in which they are offered.
+pub fn clouds() -> impl Iterator<Item = &'static Profile> {
+    let (regional, worldwide): (Vec<_>, Vec<_>) = CLOUDS.iter().copied().partition(|profile| profile.kind == "baidu");
+    worldwide.into_iter().chain(regional)
 }
 
 pub fn cloud_title(kind: &str) -> &'static str {
@@ -110,6 +124,12 @@ impl Storage {
 }
 
 impl Connections {
+    pub async fn lock(&self, account: &Id) -> tokio::sync::OwnedMutexGuard<()> {
+        self.idle.lock().remove(account);
+        let lock = self.locks.lock().entry(account.clone()).or_default().clone();
+        lock.lock_owned().await
+    }
+
     pub fn quota(&self, account: &str) -> Option<Quota> {
         self.quotas.lock().get(account)?.1
     }
@@ -157,7 +177,7 @@ impl Portal {
             endpoint.and_then(|text| Url::parse(text).ok()).is_some_and(|url| self.may_be_private(&url));
         let (id, secret) = (&keys.access_key_id, &keys.secret_access_key);
         let settings = S3Settings::of_member(endpoint, keys.region.as_deref(), id, secret, may_be_private);
-        Ok(Storage::Bucket(keys.bucket.clone(), settings.map_err(Refusal::invalid)?))
+        Ok(Storage::Bucket(keys.bucket.clone(), settings.map_err(Refusal::invalid)?.into()))
     }
 
     /// Sends nothing.
@@ -177,6 +197,7 @@ impl Portal {
 
     /// Gives up our access to an account that no replica uses. It still tells who its person is.
     pub(crate) async fn release(&self, id: &Id) -> Answer<()> {
+        let _access = self.connections.lock(id).await;
         let known = self.registry.read().accounts.get(id).cloned();
         let Some(record) = known.filter(|record| record.secret.is_some() && !self.registry.read().is_in_use(id)) else {
             return Ok(());
@@ -207,6 +228,22 @@ impl Portal {
         dropped.await
     }
 
+    /// For those who only signed in, or never chose a folder, and for a leaving that a crash cut short.
+    pub(crate) async fn release_idle(&self) {
+        let now = crate::now();
+        let due: Vec<Id> = {
+            let (directory, mut idle) = (self.registry.read(), self.connections.idle.lock());
+            let used: std::collections::BTreeSet<&Id> = directory.seats().map(|(_, seat)| &seat.account).collect();
+            let unused = directory.accounts.iter().filter(|(id, one)| one.secret.is_some() && !used.contains(id));
+            *idle = unused.map(|(id, _)| (id.clone(), idle.get(id).copied().unwrap_or(now))).collect();
+            idle.iter().filter(|(_, since)| now.since(**since) > IDLE_ACCESS_MAX).map(|(id, _)| id.clone()).collect()
+        };
+        for account in due {
+            // A failure to store ends the server by another way.
+            let _ = self.release(&account).await;
+        }
+    }
+
     /// The cloud accounts that some replica uses.
     pub(crate) fn clouds_in_use(&self) -> BTreeMap<Id, Arc<Account>> {
         let used: Vec<Id> = self.registry.read().seats().map(|(_, seat)| seat.account.clone()).collect();
@@ -219,10 +256,12 @@ impl Portal {
 
     pub(crate) async fn read_quotas(&self) {
         let (quotas, mut due) = (&self.connections.quotas, self.clouds_in_use());
-        due.retain(|id, _| quotas.lock().get(id).is_none_or(|(read, _)| crate::now().since(*read) > QUOTA_LIFE));
+        due.retain(|id, _| quotas.lock().get(id).is_none_or(|(due, _)| *due <= crate::now()));
         let read = |(id, account): (Id, Arc<Account>)| async move {
             let quota = account.quota().await.ok().flatten();
-            quotas.lock().insert(id, (crate::now(), quota));
+            // The first reading comes before the first sync has filled the folder.
+            let life = if quotas.lock().contains_key(&id) { QUOTA_LIFE } else { QUOTA_LIFE / 20 };
+            quotas.lock().insert(id, (crate::now() + life, quota));
         };
         futures::stream::iter(due).for_each_concurrent(CALLS_AT_ONCE, read).await;
     }

@@ -31,7 +31,7 @@ pub struct HostedReplica {
 #[derive(Clone)]
 pub enum Storage {
     Cloud(Arc<Account>),
-    Bucket(String, S3Settings),
+    Bucket(String, Box<S3Settings>),
 }
 
 /// A team's share as it is to run.
@@ -56,6 +56,9 @@ pub struct PlannedReplica {
 pub trait Host: Send + Sync {
     /// Waits for any change of a share's replicas to end.
     async fn shares(&self) -> Vec<HostedShare>;
+
+    /// Waits only for a change of this one.
+    async fn share(&self, id: ShareId) -> Option<HostedShare>;
 
     /// Starts the share, or starts it again. On return, nothing more is ordered for a replica that the plan lacks.
     async fn arrange(&self, plan: SharePlan) -> Result<(), String>;

@@ -56,9 +56,9 @@ impl Default for Metrics {
             delivered_bytes: counter("delivered_bytes_total", "The size of the files written to replicas."),
             forwarded_bytes: counter(
                 "forwarded_bytes_total",
-                "The size of the written files that came from another proxy.",
+                "The size of the files that proxies have fetched from each other.",
             ),
-            link_bytes: counter("link_bytes_total", "What has really crossed between proxies."),
+            link_bytes: counter("link_bytes_total", "What has really crossed for those files."),
             merges: counter("merges_total", "Simultaneous edits that were merged with no conflict."),
             conflicts: counter("conflicts_total", "Conflicts that needed a person."),
             throttlings: counter("throttlings_total", "Times that a cloud made a replica wait for long."),

@@ -13,7 +13,7 @@ use crate::host::{Host, HostedShare};
 use crate::http::{Address, Limits, Listener};
 use crate::notices::Heard;
 use crate::refusal::{Answer, Refusal};
-use crate::secrets::{Id, Vault};
+use crate::secrets::{Id, Vault, id_bytes};
 use crate::sign_in::Pending;
 use crate::statistics::{Observer, SAMPLE_INTERVAL};
 use crate::teams::Registry;
@@ -59,7 +59,8 @@ impl Portal {
         let (registry, vault) = (Registry::open(store).await.map_err(|e| e.to_string())?, Vault::new(&options.key));
         let (known, key_tag) = (registry.read().setup().key_tag, vault.tag(&["key"]));
         let has_secrets = {
-            let (directory, setup) = (registry.read(), registry.read().setup());
+            let directory = registry.read();
+            let setup = directory.setup();
             !setup.apps.is_empty() || setup.webhook.is_some() || !directory.accounts.is_empty()
         };
         if known != key_tag && has_secrets {
@@ -121,6 +122,7 @@ impl Portal {
         });
         // A failure to store ends the server by another way.
         let _ = expired.await;
+        self.release_idle().await;
         self.tend_subscriptions().await;
         self.read_quotas().await;
     }
@@ -161,7 +163,7 @@ impl Portal {
     }
 
     pub(crate) async fn hosted(&self, share: &str) -> Option<HostedShare> {
-        self.host.shares().await.into_iter().find(|hosted| hosted.id.to_string() == share)
+        self.host.share(ShareId(id_bytes(share)?)).await
     }
 
     pub(crate) async fn note(&self, actor: &str, team: Option<&str>, action: &str, subject: &str) -> Answer<()> {

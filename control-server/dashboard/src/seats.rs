@@ -25,11 +25,13 @@ fn author_name(person: &str, cloud: &str, is_taken: impl Fn(&str) -> bool) -> St
 
 impl Directory {
     /// Refuses a folder that this person may not use for the share.
-    pub fn check_seat(&self, share: &str, person: &str, account: &str, folder: &RelPath) -> Answer<()> {
-        let share = self.shares.get(share).ok_or_else(|| Refusal::clash("this share is run from the command line"))?;
+    pub fn check_seat(&self, share_id: &str, person: &str, account: &str, folder: &RelPath) -> Answer<()> {
+        let share =
+            self.shares.get(share_id).ok_or_else(|| Refusal::clash("this share is run from the command line"))?;
         self.role(person, &share.team).ok_or_else(|| Refusal::no_such("share"))?;
         let record = self.accounts.get(account).filter(|record| record.person == person);
-        let is_bucket = record.ok_or_else(|| Refusal::no_such("account"))?.cloud == S3;
+        let record = record.ok_or_else(|| Refusal::no_such("account"))?;
+        let is_bucket = record.cloud == S3;
         if folder.is_root() && !is_bucket {
             return Err(Refusal::invalid("that would share everything in your cloud; choose or make a folder"));
         }
@@ -39,17 +41,32 @@ impl Directory {
         let folded = |path: &RelPath| path.steps().map(|step| step.to_lowercase() + "/").collect::<String>();
         let overlaps =
             |other: &RelPath| folded(folder).starts_with(&folded(other)) || folded(other).starts_with(&folded(folder));
-        match self.seats().find(|(_, seat)| seat.account == account && overlaps(&seat.folder)) {
-            Some((other, seat)) => Err(Refusal::clash(format!(
-                "/{} is already synced with the share {}. Choose a folder that is neither in it nor around it",
-                seat.folder, self.shares[other].name
+        // One bucket may be reached with several people's keys. Only AWS shows that two such folders are one.
+        let is_same_store = |other: &Id| {
+            let other = self.accounts.get(other);
+            other.is_some_and(|other| is_bucket && other.cloud == S3 && other.label == record.label)
+        };
+        let is_twin =
+            |id: &Id, seat: &Seat| id == share_id && seat.folder == *folder && record.label.ends_with(" at AWS");
+        let is_in_the_way = |(id, seat): &(&Id, &Seat)| {
+            overlaps(&seat.folder) && (seat.account == account || (is_same_store(&seat.account) && !is_twin(id, seat)))
+        };
+        let advice = "Choose a folder that is neither in it nor around it";
+        match self.seats().find(is_in_the_way) {
+            Some((id, seat)) if seat.person == person => Err(Refusal::clash(format!(
+                "/{} is already synced with the share {}. {advice}",
+                seat.folder, self.shares[id].name
             ))),
+            Some(_) => Err(Refusal::clash(format!("someone else syncs a folder there. {advice}"))),
             None => Ok(()),
         }
     }
 
     fn add_seat(&mut self, share: &Id, person: &Id, account: Id, folder: RelPath) -> Answer<Id> {
         self.check_seat(share, person, &account, &folder)?;
+        if self.accounts[&account].secret.is_none() {
+            return Err(Refusal::clash(format!("we no longer have access to it{}", cloud_adapters::cloud::RECONNECT)));
+        }
         let (record, cloud) = (&self.shares[share], &self.accounts[&account].cloud);
         let name = author_name(&self.name_of(person), cloud, |name| record.seats.iter().any(|seat| seat.name == name));
         let (team, subject) = (record.team.clone(), format!("{}: {}", record.name, cloud_title(cloud)));
@@ -126,6 +143,8 @@ impl Portal {
 
     pub(crate) async fn subscribe(&self, share: &Id, person: &Id, account: Id, folder: RelPath) -> Answer<Id> {
         self.registry.read().check_seat(share, person, &account, &folder)?;
+        self.limits.count_restart(person)?;
+        let _access = self.connections.lock(&account).await;
         self.check_is_below_top(&account, &folder).await?;
         let replica = self.registry.change(|directory| directory.add_seat(share, person, account, folder)).await?;
         self.arrange(vec![share.clone()]).await.map(|()| replica)
@@ -152,11 +171,30 @@ impl Portal {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::secrets::Vault;
+    use crate::teams::{CloudAccount, Person};
 
     #[test]
     fn an_authors_name_is_unique_and_safe_in_marks_and_file_names() {
         assert_eq!(author_name("Ada [x]: a/b+c", "s3", |_| false), "Ada _x__ a_b_c");
         assert_eq!(author_name("Ada", "dropbox", |name| name == "Ada"), "Ada on Dropbox");
         assert_eq!(author_name("restore", "s3", |name| name.contains(" on ")), "restore 2");
+    }
+
+    #[test]
+    fn folders_of_one_bucket_do_not_nest_under_different_keys() {
+        let (mut directory, ada) = (Directory::default(), "ada".to_owned());
+        for id in ["ada", "bo"].map(String::from) {
+            directory.people.insert(id.clone(), Person { name: id.clone(), is_administrator: true });
+            let (cloud, label, secret) = (S3.into(), "lab at store".into(), Some(Vault::new(b"").seal("", b"")));
+            let account =
+                CloudAccount { person: id.clone(), cloud, holder: id.clone(), label, secret, subscription: None };
+            directory.accounts.insert(id, account);
+        }
+        let team = directory.create_team(&ada, "Lab").unwrap();
+        let share = directory.create_share(&ada, &team, "Paper").unwrap();
+        directory.add_seat(&share, &ada, ada.clone(), RelPath::new("paper").unwrap()).unwrap();
+        let is_free = |folder| directory.check_seat(&share, "bo", "bo", &RelPath::new(folder).unwrap()).is_ok();
+        assert_eq!(["", "paper", "paper/inner", "papers"].map(is_free), [false, false, false, true]);
     }
 }

@@ -75,11 +75,11 @@ impl Directory {
     /// The account that this is, if it is known. Refuses whoever has no business here.
     fn recognise(&self, proof: &Proof, errand: &Errand, now: Timestamp) -> Answer<Option<(Id, Id)>> {
         let of_cloud = || self.accounts.iter().filter(|(_, account)| account.cloud == proof.cloud);
-        let has_new_keys = |account: &CloudAccount| {
-            proof.cloud == S3 && account.label == proof.label && Some(&account.person) == errand.person.as_ref()
+        let has_new_keys = |(id, account): &(&Id, &CloudAccount)| {
+            proof.cloud == S3 && account.label == proof.label && errand.reconnects.as_ref() == Some(id)
         };
         let known = of_cloud().find(|(_, account)| account.holder == proof.holder);
-        let known = known.or_else(|| of_cloud().find(|(_, account)| has_new_keys(account)));
+        let known = known.or_else(|| of_cloud().find(has_new_keys));
         let known = known.map(|(id, account)| (id.clone(), account.person.clone()));
         let (title, label) = (cloud_title(&proof.cloud), &proof.label);
         if let Some(wanted) = errand.reconnects.as_ref().filter(|id| known.as_ref().is_none_or(|known| known.0 != **id))
@@ -119,6 +119,8 @@ impl Directory {
         let means = format!("{} {label}", cloud_title(&cloud));
         let (secret, subscription) =
             self.accounts.get(&account).map(|old| (old.secret.clone(), old.subscription.clone())).unwrap_or_default();
+        // It may have ended with the old tokens. One with another address is made anew.
+        let subscription = subscription.map(|(subscription, _)| (subscription, String::new()));
         let record = CloudAccount { person: person.clone(), cloud, holder, label, secret, subscription };
         self.accounts.insert(account.clone(), record);
         let invitation = errand.invitation.as_ref().map(|id| self.accept(id, &person)).transpose()?;
@@ -187,15 +189,19 @@ impl Portal {
             let _ = account.revoke().await;
         }
         let arrival = arrived?;
+        let _access = self.connections.lock(&arrival.account).await;
         if let Storage::Cloud(kept) = self.storage(&arrival.account)? {
+            let older = self.client(cloud, &self.app(cloud)?, None)?;
             let had_tokens =
                 self.registry.read().accounts.get(&arrival.account).is_some_and(|one| one.secret.is_some());
-            if spares_others && had_tokens {
-                // The older sign-in would otherwise outlive the member's leaving. It may have ended already.
-                let _ = kept.revoke().await;
-            }
+            let ends_older = spares_others && had_tokens && older.take_tokens_of(&kept).await.is_ok();
             kept.take_tokens_of(&account).await?;
+            if ends_older {
+                // It would otherwise outlive the member's leaving. It may have ended already.
+                let _ = older.revoke().await;
+            }
         }
+        self.stirred.notify_one();
         self.retry_replicas_of(&arrival.account).await;
         Ok(arrival)
     }

@@ -31,7 +31,7 @@ pub struct Figures {
     pub delivered_bytes: u64,
     /// What sending each file whole from proxy to proxy would have taken.
     pub forwarded_bytes: u64,
-    /// What really crossed between proxies.
+    /// What really crossed for those files.
     pub link_bytes: u64,
     /// Simultaneous edits that were merged with no conflict.
     pub merges: u64,
@@ -52,8 +52,8 @@ pub struct Statistics {
 struct Series {
     present: Figures,
     samples: VecDeque<(Timestamp, Figures)>,
-    /// What each link had carried at the last sample.
-    carried: BTreeMap<(String, String), u64>,
+    /// The proxies' own sums at the last sample.
+    sums: [u64; 2],
 }
 
 /// Every share's events are told to it.
@@ -95,12 +95,12 @@ impl Observer {
     pub fn record(&self, share: ShareId, event: &Event) {
         let mut figures = Figures::default();
         match event {
-            Event::Delivered { action, waited, crossed, .. } => {
+            Event::Delivered { action, waited, .. } => {
                 let size = if let Action::Write { content, .. } = action { content.size } else { 0 };
                 let delay = waited.as_secs_f64();
                 self.metrics.delay.observe(delay);
                 (figures.deliveries, figures.delay_seconds, figures.longest_delay_seconds) = (1, delay, delay);
-                (figures.delivered_bytes, figures.forwarded_bytes) = (size, if *crossed { size } else { 0 });
+                figures.delivered_bytes = size;
             }
             Event::Merged { .. } => figures.merges = 1,
             Event::Conflict(conflict) if conflict.needs_person() => {
@@ -115,8 +115,12 @@ impl Observer {
                     self.metrics.throttlings.inc();
                     *self.throttlings.lock().entry((share, replica.clone())).or_default() += 1;
                 }
-                ProblemKind::Unreachable | ProblemKind::Other => {}
-                reason => self.alert_pause(share, replica, reason, without_commands(&problem.cause)),
+                reason @ (ProblemKind::DeletesHeld
+                | ProblemKind::RootLost
+                | ProblemKind::Misconfigured
+                | ProblemKind::Full
+                | ProblemKind::Unsafe) => self.alert_pause(share, replica, reason, without_commands(&problem.cause)),
+                _ => {}
             },
         }
         self.count(&figures);
@@ -165,12 +169,11 @@ impl Observer {
 
 impl Portal {
     pub(crate) fn sample(&self) {
-        let (observer, now, mut link_bytes) = (&self.observer, crate::now(), 0);
-        for link in self.host.fleet().links {
-            let before = observer.series.lock().carried.insert((link.from, link.to), link.bytes_carried);
-            link_bytes += link.bytes_carried.saturating_sub(before.unwrap_or(0));
-        }
-        observer.count(&Figures { link_bytes, ..Figures::default() });
+        let (observer, now, fleet) = (&self.observer, crate::now(), self.host.fleet());
+        let sums = [fleet.content_bytes, fleet.crossed_bytes];
+        let before = std::mem::replace(&mut observer.series.lock().sums, sums);
+        let [forwarded_bytes, link_bytes] = [0, 1].map(|which| sums[which].saturating_sub(before[which]));
+        observer.count(&Figures { forwarded_bytes, link_bytes, ..Figures::default() });
         let series = &mut *observer.series.lock();
         series.samples.push_back((now, std::mem::take(&mut series.present)));
         while series.samples.pop_front_if(|(at, _)| now.since(*at) > SPAN_MAX).is_some() {}

@@ -15,6 +15,9 @@ pub struct FleetStatus {
     pub clouds: Vec<CloudStatus>,
     /// Those that have not been used. One that has expired stays for a week.
     pub join_tokens: Vec<JoinTokenStatus>,
+    /// The size of all that these proxies have fetched from each other, and what crossed for that.
+    pub content_bytes: u64,
+    pub crossed_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -111,6 +114,7 @@ impl FleetStatus {
     }
 
     fn new(proxies: Vec<ProxyStatus>, map: &Map, site_name: impl Fn(SiteId) -> Option<String>) -> Self {
+        let sum = |of: fn(&topology::Node) -> u64| map.proxies.values().map(of).fold(0, u64::saturating_add);
         let name = |id| map.proxies.get(&id).map(|node| node.name.clone()).unwrap_or_default();
         let links = map.peers.iter().filter(|((a, b), _)| map.session(*a).is_some() && map.session(*b).is_some());
         let links = links.map(|((from, to), link)| LinkStatus {
@@ -118,7 +122,7 @@ impl FleetStatus {
             to: name(*to),
             bytes_per_second: link.flow.rate.map(|rate| rate as u64),
             round_trip_ms: link.round_trip.map(milliseconds),
-            via: link.via.map(|via| name(via)),
+            via: link.via.map(name),
             bytes_carried: link.flow.bytes,
         });
         let clouds = map.clouds.iter().filter_map(|((site, proxy), link)| {
@@ -137,8 +141,14 @@ impl FleetStatus {
                 bytes_uploaded: link.upload.bytes,
             })
         });
-        let mut status =
-            FleetStatus { proxies, links: links.collect(), clouds: clouds.collect(), join_tokens: Vec::new() };
+        let mut status = FleetStatus {
+            proxies,
+            links: links.collect(),
+            clouds: clouds.collect(),
+            join_tokens: Vec::new(),
+            content_bytes: sum(|node| node.content_bytes),
+            crossed_bytes: sum(|node| node.crossed_bytes),
+        };
         status.proxies.sort_by(|a, b| a.name.cmp(&b.name));
         status.links.sort_by(|a, b| (&a.from, &a.to).cmp(&(&b.from, &b.to)));
         status.clouds.sort_by(|a, b| (&a.proxy, &a.site).cmp(&(&b.proxy, &b.site)));

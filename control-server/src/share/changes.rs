@@ -148,6 +148,7 @@ impl Share {
             now,
             ids: &mut self.ids,
             joining: !replica.record.joined,
+            has_links: replica.capabilities().is_some_and(|can| can.hard_links),
             policy: &|path| settings.policy(path),
             stale_window: settings.stale_window,
             devices: &settings.devices,

@@ -269,9 +269,7 @@ impl Share {
         };
         let step = Step { intent: self.counters.next_intent, action, sources };
         self.counters.next_intent.0 += 1;
-        if step.sources.first().is_some_and(|source| Some(source.proxy) != batch.writer.or(home)) {
-            self.replicas[index].crossing.insert(step.intent);
-        }
+
         // Sources are of no use after a restart.
         let recorded = Step { sources: Vec::new(), action: step.action.clone(), ..step };
         self.replicas[index].add_intent(Intent { entry: id, step: recorded, target });

@@ -42,8 +42,6 @@ pub enum Event {
         action: Action,
         /// Since the replica fell behind on this file.
         waited: std::time::Duration,
-        /// No replica that its own proxy serves had the bytes, so they had to come from another proxy.
-        crossed: bool,
     },
     Merged {
         path: protocol::RelPath,

@@ -97,9 +97,15 @@ impl Share {
         if let Some(twin) = self.replicas.iter().position(is_same) {
             // If it ever takes the other's place, a base from before would make our own deliveries look like edits.
             self.rejoin(index, now);
-            // What anyone saves there cannot be told apart, so one editor makes it an editor's folder.
-            let is_viewer = self.replicas[index].is_viewer();
-            self.replicas[twin].member.iter_mut().for_each(|member| member.receives_only &= is_viewer);
+            if self.replicas[index].is_viewer() != self.replicas[twin].is_viewer() {
+                let other = &self.replicas[twin].record.name;
+                let cause = format!(
+                    "it is the same folder as {other}'s, and a viewer's changes cannot be told from an editor's"
+                );
+                let until = self.note_trouble(index, Fault::new(FaultKind::Misconfigured, cause), now);
+                self.replicas[index].connection = Connection::Closed { until };
+                return;
+            }
             let replica = &mut self.replicas[index];
             let (id, home) = (replica.id, std::mem::take(&mut replica.lodging).home);
             replica.twin_of = Some(twin);
@@ -223,7 +229,7 @@ impl Share {
         if !replica.intents.get(&id).is_some_and(|intent| fits(wants_file(intent))) {
             return self.step_failed(index, id, Some(Fault::lost_race()), now);
         }
-        let crossed = replica.crossing.contains(&id);
+
         let Some(intent) = replica.end_intent(id, now) else { return };
         let waited =
             replica.queue.updates.get(&intent.entry).map_or(Duration::ZERO, |update| now.since(update.arrived));
@@ -243,7 +249,7 @@ impl Share {
             replica.settle_at.get_or_insert(now + TIDY_DELAY);
         }
         let (name, displaced) = (replica.record.name.clone(), intent.step.action.displaces().map(|held| held.content));
-        self.effects.events.push(Event::Delivered { replica: name, action: intent.step.action, waited, crossed });
+        self.effects.events.push(Event::Delivered { replica: name, action: intent.step.action, waited });
         if let Some(content) = displaced {
             self.check_copies(content, None, now);
         }

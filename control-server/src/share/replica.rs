@@ -86,8 +86,7 @@ pub(crate) struct Replica {
     pub opened_as_notified: bool,
     /// A viewer's own things whose names the head wants, and for which entries.
     pub in_the_way: BTreeMap<EntryId, EntryId>,
-    /// The writes under way whose bytes come from another proxy.
-    pub crossing: BTreeSet<IntentId>,
+
     pub connection: Connection,
     pub failures: u32,
     /// Until then, no write as large as the one that found it full is tried.
@@ -137,7 +136,7 @@ impl Replica {
             is_notified: false,
             opened_as_notified: false,
             in_the_way: BTreeMap::new(),
-            crossing: BTreeSet::new(),
+
             connection: Connection::Closed { until: Timestamp(i64::MIN) },
             failures: 0,
             full_until: Timestamp(i64::MIN),
@@ -212,7 +211,7 @@ impl Replica {
         self.busy.remove(&intent.entry);
         self.doubts.remove(&id);
         self.looks.remove(&id);
-        self.crossing.remove(&id);
+
         self.unsettled.insert(intent.entry);
         Some(intent)
     }

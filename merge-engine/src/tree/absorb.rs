@@ -34,6 +34,8 @@ pub struct Context<'a> {
     pub ids: &'a mut IdSource,
     /// This is the replica's first sync, so what it holds was there before, and is not a reply to the share.
     pub joining: bool,
+    /// Without links, one id under two names is a move of which only half has been listed.
+    pub has_links: bool,
     pub policy: &'a dyn Fn(&RelPath) -> Policy,
     /// How long an editor may hold a version that we have replaced. Zero turns the detection of stale saves off.
     pub stale_window: Duration,

@@ -92,7 +92,9 @@ impl Absorption<'_, '_> {
     /// Another name that the replica has, and has agreed to, for the file with this key.
     fn other_name(&self, id: EntryId, key: Option<FileKey>) -> Option<EntryId> {
         let still_has_key = |other: EntryId| self.view.seen_file(other).is_some_and(|file| file.key == key);
-        self.view.with_key(key?).find(|&other| other != id && self.base_key(other) == key && still_has_key(other))
+        self.view
+            .with_key(key.filter(|_| self.context.has_links)?)
+            .find(|&other| other != id && self.base_key(other) == key && still_has_key(other))
     }
 
     /// The other names that this file had in the replica when it was last agreed.

@@ -76,6 +76,7 @@ fn seeds_that_once_failed_pass() {
         (97048, "a file is edited through a link, and then swapped away before it is read"),
         (139402, "a renamed conflict copy cannot be read at the first try"),
         (139768, "a kindred file is swapped in and edited"),
+        (20111, "half of a swap looks like a link, on a drive that has none"),
         (54407, "a conflict copy is another name of the disputed file"),
     ] {
         assert_eq!(run(&Story::from_seed(seed), false).breach, None, "{what}");

@@ -161,6 +161,11 @@ fn a_bucket_joins_by_its_keys_and_only_at_an_address_that_is_allowed() {
     let folders = || bo.get(&format!("/me/accounts/{account}/folders?path=kelp"))["items"].clone();
     office.bench.eventually("the folder", || folders() == json!(["inner"]));
 
+    let cy = office.admit(&office.team, "Cy", "gdrive", "editor");
+    cy.call("POST", "/sign-in/keys", keys(&store.endpoint(), &secret, &json!({}))).is(409);
+    office.admin.call("DELETE", &format!("{}/members/{}", office.team, cy.person), json!({})).is(200);
+    assert_eq!(office.cloud("gdrive").grants_of("Cy").sign_ins(), 0, "a token that no folder used is revoked too");
+
     let again = office.browser();
     again.call("POST", "/sign-in/keys", keys(&store.endpoint(), "wrong", &json!({}))).is(403);
     again.post("/sign-in/keys", keys(&format!("{}/", store.endpoint()), &secret, &json!({})));

@@ -2,13 +2,13 @@
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use cloud_adapters::cloud::CLOUDS;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::{Done, Reply, Routes, Sent};
-use crate::accounts::BucketKeys;
+use crate::accounts::{BucketKeys, clouds};
 use crate::http::{Caller, Visit};
 use crate::refusal::{Answer, Refusal};
 use crate::secrets::{digest, new_secret};
@@ -99,7 +99,7 @@ fn errand(visit: &Visit, purpose: Purpose) -> Answer<Errand> {
 #[utoipa::path(get, path = "/clouds", tag = "signing in", responses((status = 200, body = Vec<OfferedCloud>)))]
 pub async fn list_clouds(visit: Visit) -> Json<Vec<OfferedCloud>> {
     let apps = visit.portal.registry.read().setup().apps;
-    let offered = CLOUDS.iter().filter_map(|profile| {
+    let offered = clouds().filter_map(|profile| {
         let is_emulated = apps.get(profile.kind)?.endpoint.is_some();
         Some(OfferedCloud { cloud: profile.kind.into(), title: profile.title.into(), is_emulated })
     });

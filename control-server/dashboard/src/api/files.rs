@@ -1,6 +1,7 @@
 //! A share's files, and what has happened to them.
 
 use axum::Json;
+use axum::body::Bytes;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use control_server::{FileRow, HistoryRow, RestorePoint, Restored};
@@ -11,8 +12,10 @@ use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::{Asked, Page, Paging, Reply, Routes, Sent, parse_path};
-use crate::http::{EDITOR, InShare, VIEWER};
+use crate::http::{EDITOR, InShare, Turn, VIEWER, Work};
 use crate::refusal::{Answer, Refusal};
+
+const SMALL_BYTES_MAX: usize = 1 << 20;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -63,6 +66,18 @@ pub struct PathQuery {
     pub version: Option<String>,
 }
 
+/// It counts against its reader until the last byte has been sent.
+struct Download {
+    bytes: Vec<u8>,
+    _turn: Option<Turn>,
+}
+
+impl AsRef<[u8]> for Download {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 /// The kinds of picture that cannot hold a script, told by their first bytes and never by their names.
 pub fn picture_type(bytes: &[u8]) -> Option<&'static str> {
     match bytes {
@@ -89,7 +104,8 @@ async fn get_content(access: InShare<VIEWER>, Asked(query): Asked<PathQuery>) ->
         (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{name}")),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox".into()),
     ];
-    Ok((headers, bytes).into_response())
+    let turn = (bytes.len() > SMALL_BYTES_MAX).then(|| access.portal.limits.take_turn(Work::Download, &access.person));
+    Ok((headers, Bytes::from_owner(Download { bytes, _turn: turn.transpose()? })).into_response())
 }
 
 /// The share's changes, newest first.
@@ -116,6 +132,7 @@ pub async fn list_history(
     Asked(query): Asked<HistoryQuery>,
     Asked(paging): Asked<Paging>,
 ) -> Reply<Page<HistoryRow>> {
+    let _turn = access.portal.readings.acquire().await;
     paging.cut(access.hosted.engine.history(&parse_path(&query.path)?, paging.range()?.end + 1).await?)
 }
 

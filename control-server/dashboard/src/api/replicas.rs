@@ -8,11 +8,13 @@ use utoipa_axum::routes;
 
 use super::{Asked, Done, Page, Paging, Reply, Routes, Sent, done, parse_path};
 use crate::host::HostedReplica;
-use crate::http::{InShare, VIEWER};
+use crate::http::{InShare, VIEWER, Work};
 use crate::preview::{Preview, preview};
 use crate::refusal::{Answer, Refusal};
 use crate::secrets::Id;
 use crate::teams::{Role, Seat};
+
+const PREVIEW_PATIENCE: std::time::Duration = std::time::Duration::from_mins(1);
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -76,7 +78,12 @@ pub async fn preview_replica(access: InShare<VIEWER>, Asked(chosen): Asked<Chose
     let (portal, folder) = (&access.portal, parse_path(&chosen.folder)?);
     portal.registry.read().check_seat(&access.id, &access.person, &chosen.account, &folder)?;
     portal.check_is_below_top(&chosen.account, &folder).await?;
-    preview(&portal.storage(&chosen.account)?, &folder, access.hosted.engine.sizes().await).await.map(Json)
+    let (storage, _turn) = (portal.storage(&chosen.account)?, portal.limits.take_turn(Work::Preview, &access.person)?);
+    let listing =
+        tokio::time::timeout(PREVIEW_PATIENCE, preview(&storage, &folder, access.hosted.engine.sizes().await));
+    let too_slow =
+        |_| Refusal::clash("the folder could not be listed within a minute. Try again, or choose a smaller one");
+    listing.await.map_err(too_slow)?.map(Json)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -122,6 +129,7 @@ struct Risk {
 #[utoipa::path(patch, path = "/shares/{share}/replicas/{replica}", tag = "replicas", request_body = Risk,
     responses((status = 200, body = Done)), security(("bearer" = ["viewer"])))]
 async fn accept_risk(access: InShare<VIEWER>, Path((_, id)): Path<(Id, Id)>, Sent(risk): Sent<Risk>) -> Reply<Done> {
+    access.portal.limits.count_restart(&access.person)?;
     let action = if risk.allow_unsafe { "accepted unsafe writes" } else { "refused unsafe writes" };
     let change = |seat: Seat| match seat.person == access.person {
         true => Ok(Some(Seat { allow_unsafe: risk.allow_unsafe, ..seat })),

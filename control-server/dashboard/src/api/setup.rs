@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use axum::extract::Path;
-use cloud_adapters::cloud::{CLOUDS, profile_named};
+use cloud_adapters::cloud::profile_named;
 use reqwest::Url;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::{Done, Reply, Routes, Sent, done};
-use crate::accounts::S3;
+use crate::accounts::{S3, clouds};
 use crate::http::Administrator;
 use crate::portal::Portal;
 use crate::refusal::{Answer, Refusal};
@@ -48,7 +48,7 @@ pub struct CloudApp {
     security(("bearer" = ["administrator"])))]
 pub async fn list_apps(administrator: Administrator) -> Json<Vec<CloudApp>> {
     let (origin, apps) = (&administrator.origin, administrator.portal.registry.read().setup().apps);
-    let described = CLOUDS.iter().map(|profile| {
+    let described = clouds().map(|profile| {
         let (cloud, app) = (profile.kind, apps.get(profile.kind));
         CloudApp {
             cloud: cloud.into(),

@@ -1,7 +1,7 @@
 //! Shares, how they stand, and pausing them.
 
 use axum::Json;
-use control_server::{Deletes, ProblemKind, Status};
+use control_server::{Deletes, ProblemKind, ReplicaStatus, Status};
 use protocol::RelPath;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -77,6 +77,7 @@ pub async fn list_shares(caller: Caller, Asked(paging): Asked<Paging>) -> Reply<
     responses((status = 200, body = ShareSummary)), security(("bearer" = ["owner"])))]
 async fn create_share(access: InTeam<OWNER>, Sent(named): Sent<Named>) -> Reply<ShareSummary> {
     let portal = &access.portal;
+    portal.limits.count_restart(&access.person)?;
     let id =
         portal.registry.change(|directory| directory.create_share(&access.person, &access.team, &named.name)).await?;
     portal.arrange(vec![id.clone()]).await?;
@@ -121,8 +122,16 @@ pub async fn get_status(access: InShare<VIEWER>) -> Reply<Status> {
         }
     };
     // A viewer's own files are no part of the share, and nor are their names.
-    let is_private = |name: &str| access.seat(name).is_some_and(|seat| seat.person != access.person);
-    status.replicas.iter_mut().filter(|replica| is_private(&replica.name)).for_each(|one| one.own_changes.clear());
+    let is_anothers = |one: &&mut ReplicaStatus| access.seat(&one.name).is_some() && !access.owns(&one.name);
+    for replica in status.replicas.iter_mut().filter(is_anothers).filter(|replica| replica.receives_only) {
+        (replica.own_changes, replica.skipped) = Default::default();
+        for problem in replica.problems.iter_mut().filter(|problem| problem.path.is_some()) {
+            let path = parse_path(problem.path.as_deref().unwrap_or_default()).unwrap_or_default();
+            if path.is_root() || access.hosted.engine.file(&path).await.is_none() {
+                (problem.path, problem.cause) = (Some("a file of their own".into()), "only its member sees why".into());
+            }
+        }
+    }
     Ok(Json(status))
 }
 

@@ -82,6 +82,7 @@ pub async fn get_team(access: InTeam<VIEWER>) -> Reply<TeamSummary> {
     security(("bearer" = ["owner"])))]
 async fn rename_team(access: InTeam<OWNER>, Sent(named): Sent<Named>) -> Reply<Done> {
     let portal = &access.portal;
+    portal.limits.count_restart(&access.person)?;
     portal.registry.change(|directory| directory.rename_team(&access.person, &access.team, &named.name)).await?;
     let shares = portal.registry.read().shares_of(&access.team).map(|(id, _)| id.clone()).collect();
     portal.arrange(shares).await.and(done("The team has been renamed"))
@@ -128,8 +129,25 @@ struct RoleRequest {
 }
 
 async fn change_role(caller: &Caller, (team, person): (Id, Id), role: Option<Role>) -> Result<(), Refusal> {
-    let seats = caller.portal.registry.change(|directory| directory.set_role(&caller.person, &team, &person, role));
-    caller.portal.follow_up(seats.await?).await
+    let portal = &caller.portal;
+    // Taking a role away is never refused.
+    if role > Some(Role::Viewer) {
+        portal.limits.count_restart(&caller.person)?;
+    }
+    let seats = portal.registry.change(|directory| directory.set_role(&caller.person, &team, &person, role));
+    portal.follow_up(seats.await?).await?;
+    let theirs: Vec<Id> = portal
+        .registry
+        .read()
+        .accounts
+        .iter()
+        .filter(|(_, one)| one.person == person)
+        .map(|(id, _)| id.clone())
+        .collect();
+    for account in theirs.iter().filter(|_| role.is_none()) {
+        portal.release(account).await?;
+    }
+    Ok(())
 }
 
 /// Change a member's role. A viewer's own changes join the share when they become an editor.

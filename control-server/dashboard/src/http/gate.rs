@@ -10,7 +10,7 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::{Visit, is_loopback_host};
+use super::{Visit, Work, is_loopback_host};
 use crate::portal::Portal;
 use crate::refusal::{Answer, Refusal};
 
@@ -70,9 +70,9 @@ async fn admit(portal: Arc<Portal>, request: Request, next: Next) -> Answer<Resp
         }
         Err(_) => return Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, "the request took too long to arrive")),
     };
-    let turn = portal.limits.under_way.clone().try_acquire_owned();
-    let turn = turn.map_err(|_| Refusal::unavailable("the server is busy; try again in a moment"))?;
-    let visit = Visit::new(portal, origin, client.unwrap_or([0, 0, 0, 0].into()), &head.headers);
+    let visit = Visit::new(portal.clone(), origin, client.unwrap_or([0, 0, 0, 0].into()), &head.headers);
+    let who = visit.caller().map_or_else(|| visit.client.to_string(), |caller| caller.person);
+    let turn = (head.uri.path() != "/healthz").then(|| portal.limits.take_turn(Work::Request, &who)).transpose()?;
     head.extensions.insert(visit);
     // As a task, since a client that hangs up must not leave a change or a commit halfway.
     let handling = tokio::spawn(async move {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::routing::get;
 pub use callers::{Administrator, Caller, EDITOR, InShare, InTeam, OWNER, VIEWER, Visit};
-pub use limits::Limits;
+pub use limits::{Limits, Turn, Work};
 pub use listener::{Address, Listener, is_loopback_host};
 
 use crate::portal::Portal;

@@ -63,10 +63,10 @@ pub fn passages(differences: &Differences, side: Option<WordChange>) -> Markup {
     html! {
         @for passage in &differences.passages {
             div.passage {
-                p.muted { "Line " (passage.line) }
-                div.text dir="auto" { @for span in &passage.spans {
+                p.muted { "Near line " (passage.line) }
+                div.text dir="auto" { @for (index, span) in passage.spans.iter().enumerate() {
                     @match (span.change, side) {
-                        (WordChange::Same, _) => (shortened(&span.text)),
+                        (WordChange::Same, _) => (shortened(if index == 0 { span.text.trim_start_matches('\n') } else { &span.text })),
                         (change, Some(side)) => { @if change == side { mark { (span.text) } } },
                         (WordChange::Removed, None) => del { (span.text) },
                         (WordChange::Added, None) => ins { (span.text) },

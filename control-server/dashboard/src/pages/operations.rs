@@ -131,7 +131,7 @@ pub async fn queue(administrator: Administrator, Asked(paging): Asked<Paging>) -
                         tr {
                             td.muted.wide-only { (place) }
                             td.main { (name(&update.path)) p.muted { a href={ "/shares/" (queued.share) } { (name(&queued.share_name)) } } }
-                            td { @if update.is_incoming { "from " } @else { "to " } (name(&update.replica)) }
+                            td.tight { @if update.is_incoming { "from " } @else { "to " } (name(&update.replica)) }
                             td.figure { (size(update.bytes)) }
                             td.muted.tight { (time(&update.arrived)) }
                             td { @match update.stage.as_str() {

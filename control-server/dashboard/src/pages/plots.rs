@@ -15,12 +15,14 @@ const LEFT: f64 = 92.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = 166.0;
 
+type Series<'a> = (&'a str, &'a dyn Fn(&Figures) -> f64);
+
 struct Plot<'a> {
     title: &'a str,
     headline: String,
     note: String,
     /// The second is drawn over the first.
-    series: &'a [(&'a str, &'a dyn Fn(&Figures) -> f64)],
+    series: &'a [Series<'a>],
     /// The least height of the scale, and how a value on it is written.
     least: f64,
     unit: &'a dyn Fn(f64) -> String,

@@ -20,6 +20,12 @@ impl Directory {
         self.teams.get_mut(team).ok_or_else(|| Refusal::no_such("team"))
     }
 
+    /// Asked again within the change itself, since the role may have ended while the request waited for its turn.
+    fn check_is_owner(&self, actor: &str, team: &str) -> Answer<()> {
+        let refusal = || Refusal::forbidden("only an owner of the team can do that");
+        (self.role(actor, team) == Some(Role::Owner)).then_some(()).ok_or_else(refusal)
+    }
+
     pub fn create_team(&mut self, actor: &Id, name: &str) -> Answer<Id> {
         let (id, name) = (new_id(), checked_name(name)?);
         let owned = self.teams.values().filter(|team| team.members.get(actor) == Some(&Role::Owner));
@@ -71,6 +77,7 @@ impl Directory {
         life: Duration,
         uses: u32,
     ) -> Answer<String> {
+        self.check_is_owner(actor, team)?;
         if share.as_ref().is_some_and(|share| self.shares_of(team).all(|(id, _)| id != share)) {
             return Err(Refusal::no_such("share"));
         }
@@ -78,8 +85,16 @@ impl Directory {
         let open = self.invitations.values().filter(|invitation| invitation.team == *team);
         Refusal::check_room(open.count(), INVITATIONS_MAX, "open invitations to a team")?;
         let (secret, created, expires) = (new_secret(), self.now, self.now + life);
-        let invitation =
-            Invitation { team: team.clone(), share, role, inviter: actor.clone(), created, expires, uses_left: uses };
+        let invitation = Invitation {
+            team: team.clone(),
+            share,
+            role,
+            inviter: actor.clone(),
+            created,
+            expires,
+            uses_left: uses,
+            accepted_by: Vec::new(),
+        };
         self.invitations.insert(digest(&secret), invitation);
         self.note(actor, Some(team), "made an invitation", &format!("as {}", role.word()));
         Ok(secret)
@@ -116,7 +131,11 @@ impl Directory {
             team.members.insert(person.clone(), invitation.role);
             match invitation.uses_left {
                 0 | 1 => self.invitations.remove(id),
-                left => self.invitations.insert(id.clone(), Invitation { uses_left: left - 1, ..invitation.clone() }),
+                left => {
+                    let accepted_by = [&invitation.accepted_by[..], std::slice::from_ref(person)].concat();
+                    self.invitations
+                        .insert(id.clone(), Invitation { uses_left: left - 1, accepted_by, ..invitation.clone() })
+                }
             };
             self.note(person, Some(&invitation.team), "joined the team", &format!("as {}", invitation.role.word()));
         }
@@ -125,8 +144,14 @@ impl Directory {
 
     /// With no role, the member goes. Returns the seats that this changes or ends, each with its share.
     pub fn set_role(&mut self, actor: &Id, team: &Id, person: &Id, role: Option<Role>) -> Answer<Vec<(Id, Seat)>> {
+        if role.is_some() || actor != person {
+            self.check_is_owner(actor, team)?;
+        }
         let (now, name, record) = (self.now, self.name_of(person), self.team_mut(team)?);
         let old = record.members.get(person).copied().ok_or_else(|| Refusal::no_such("member"))?;
+        if role == Some(old) {
+            return Ok(Vec::new());
+        }
         let steps_down = old == Role::Owner && role != Some(Role::Owner);
         if steps_down && record.members.values().filter(|role| **role == Role::Owner).count() == 1 {
             return Err(Refusal::clash("a team needs an owner; make someone else an owner first"));
@@ -143,8 +168,12 @@ impl Directory {
             }
         };
         self.note(actor, Some(team), action, &subject);
-        // A former owner must not keep a way back in.
-        self.invitations.retain(|_, made| !(steps_down && made.team == *team && made.inviter == *person));
+        // Whoever loses a role must not keep a way back to it, under another account either.
+        let is_demoted = actor != person && role < Some(old);
+        let is_way_back = |made: &Invitation| {
+            (steps_down && made.inviter == *person) || (is_demoted && made.accepted_by.contains(person))
+        };
+        self.invitations.retain(|_, made| !(made.team == *team && is_way_back(made)));
         let seats = self.shares_of(team).flat_map(|(id, share)| share.seats.iter().map(move |seat| (id, seat)));
         let seats = seats.filter(|(_, seat)| seat.person == *person);
         let seats: Vec<(Id, Seat)> = seats.map(|(id, seat)| (id.clone(), seat.clone())).collect();
@@ -188,9 +217,13 @@ mod tests {
         let (mut directory, [ada, bo, cy], team) = team_of_one();
         let old = digest(&directory.invite(&ada, (&team, None), Role::Owner, HOUR, 9).unwrap());
         directory.accept(&old, &bo).unwrap();
+        let unused = digest(&directory.invite(&ada, (&team, None), Role::Owner, HOUR, 9).unwrap());
         let own = digest(&directory.invite(&bo, (&team, None), Role::Owner, HOUR, 9).unwrap());
         directory.set_role(&ada, &team, &bo, None).unwrap();
-        assert!(directory.accept(&old, &bo).is_err() && directory.accept(&own, &cy).is_err());
+        assert!(
+            [(&old, &cy), (&own, &cy), (&unused, &bo)].iter().all(|(link, who)| directory.accept(link, who).is_err())
+        );
+        assert!(directory.invite(&bo, (&team, None), Role::Owner, HOUR, 1).is_err());
         assert!(directory.set_role(&ada, &team, &ada, None).is_err(), "the last owner stays");
 
         directory.now = directory.now + Duration::from_secs(1);

@@ -6,6 +6,8 @@ mod passes;
 mod records;
 mod registry;
 
+use std::collections::BTreeMap;
+
 use merge_engine::tree::Tracked;
 pub use passes::SESSION_LIFE;
 use protocol::Timestamp;
@@ -100,14 +102,37 @@ impl Directory {
         };
         tracing::info!(actor, action, "audit");
         self.audit.insert(self.audit.keys().next_back().map_or(0, |last| last + 1), entry);
-        if let Some(oldest) = self.audit.keys().next().copied().filter(|_| self.audit.len() > AUDIT_ENTRIES_MAX) {
-            self.audit.remove(&oldest);
+        if self.audit.len() > AUDIT_ENTRIES_MAX {
+            self.trim_audit();
         }
+    }
+
+    /// The busiest team or person loses its oldest entries, so nobody can push out those of others.
+    fn trim_audit(&mut self) {
+        let mut pools: BTreeMap<&Id, Vec<u64>> = BTreeMap::new();
+        for (number, entry) in self.audit.iter() {
+            pools.entry(entry.team.as_ref().unwrap_or(&entry.actor)).or_default().push(*number);
+        }
+        let busiest = pools.into_values().max_by_key(Vec::len).unwrap_or_default();
+        busiest.iter().take(busiest.len().div_ceil(50)).for_each(|number| drop(self.audit.remove(number)));
     }
 
     pub fn drop_expired(&mut self) {
         let now = self.now;
         self.passes.retain(|_, pass| pass.expires.is_none_or(|expires| expires > now));
         self.invitations.retain(|_, invitation| invitation.expires > now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_entries_pushes_out_only_its_own() {
+        let mut directory = Directory::default();
+        directory.note("ada", Some("lab"), "removed a member", "Eve");
+        (0..AUDIT_ENTRIES_MAX + 10).for_each(|_| directory.note("eve", None, "changed their name", ""));
+        assert!(directory.audit.len() <= AUDIT_ENTRIES_MAX && directory.audit[&0].actor == "ada");
     }
 }

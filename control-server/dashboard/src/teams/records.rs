@@ -90,6 +90,8 @@ pub struct Invitation {
     pub created: Timestamp,
     pub expires: Timestamp,
     pub uses_left: u32,
+    /// They know its secret.
+    pub accepted_by: Vec<Id>,
 }
 
 /// Whoever holds its secret is this person.
