@@ -208,6 +208,10 @@ impl Replica {
             self.locks.remove(path);
             self.lister.unshield(path, now);
         }
+        if self.view.is_missing(intent.entry) {
+            // What may be its new name was not believed meanwhile, and nor were those of files that moved with it.
+            self.changes.missing.values_mut().for_each(|absence| absence.confirmed = false);
+        }
         self.busy.remove(&intent.entry);
         self.doubts.remove(&id);
         self.looks.remove(&id);

@@ -74,7 +74,7 @@ fn seeds_that_once_failed_pass() {
         (65477, "two kindred files are swapped in a bucket"),
         (89483, "a file is swapped with its conflict copy"),
         (97048, "a file is edited through a link, and then swapped away before it is read"),
-        (139402, "a renamed conflict copy cannot be read at the first try"),
+        (139402, "a file and its conflict copy are moved while a write is in doubt"),
         (139768, "a kindred file is swapped in and edited"),
         (20111, "half of a swap looks like a link, on a drive that has none"),
         (54407, "a conflict copy is another name of the disputed file"),

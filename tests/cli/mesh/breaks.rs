@@ -1,12 +1,12 @@
 use super::cluster::Cluster;
 use crate::workbench::noise;
 
-const FILE_BYTES: u64 = 40_000_000;
-const BYTES_BEFORE_BREAK: u64 = 30_000_000;
-/// What has to cross after a break if only the unfinished blocks do. Starting again would take 40 MB and more.
-const BYTES_AFTER_BREAK_MAX: u64 = 30_000_000;
+const FILE_BYTES: u64 = 64_000_000;
+const BYTES_BEFORE_BREAK: u64 = 56_000_000;
+/// What has to cross after a break if only the unfinished blocks do. Starting again would take 64 MB and more.
+const BYTES_AFTER_BREAK_MAX: u64 = 48_000_000;
 
-/// Holds a large transfer three quarters of the way, does `harm`, and mends the link.
+/// Holds a large transfer near its end, does `harm`, and mends the link.
 fn survives(harm: impl FnOnce(&mut Cluster)) {
     let (mut cluster, bytes) = (Cluster::with_proxies(&["east", "west"]), noise(1, FILE_BYTES as usize));
     cluster.share_between(&["east", "west"]);
