@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
+use control_server::{Actor, LeaseInfo, Lock, Unlocking};
+use protocol::RelPath;
 use reqwest::{Certificate, Method, RequestBuilder, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -156,7 +158,7 @@ impl ApiClient {
         self.exchange(request.body(body.to_string())).await
     }
 
-    async fn list<T: DeserializeOwned>(
+    pub async fn list<T: DeserializeOwned>(
         &self,
         route: &[&str],
         path: Option<&str>,
@@ -185,6 +187,28 @@ impl ApiClient {
         Ok(replicas.iter().map(|replica| (replica.name.clone(), replica.location())).collect())
     }
 
+    /// A refusal because another holds the lease is an answer, and not a failure.
+    async fn lease(
+        &self,
+        share: &str,
+        action: &str,
+        path: &RelPath,
+        by: &Actor,
+        force: bool,
+    ) -> Result<Reply, Failure> {
+        let present = async || {
+            let all: Vec<LeaseInfo> = self.list(&["shares", share, "leases"], None, usize::MAX).await?;
+            Ok::<_, Failure>(all.into_iter().find(|lease| lease.path == path.as_str()))
+        };
+        let before = if action == "unlock" { present().await? } else { None };
+        let body = json!({ "path": path, "replica": by.name(), "force": force });
+        let (is_granted, lease) = match self.send::<Value>(Method::POST, &["shares", share, action], body).await {
+            Ok(answer) => (true, serde_json::from_value(answer).ok().or(before)),
+            Err(why) => (false, Some(present().await?.filter(|lease| lease.refusal() == why).ok_or(why)?)),
+        };
+        Ok(Reply::Lock(lease.map(|lease| Lock { is_granted, is_new: false, lease, renew_every: PATIENCE })))
+    }
+
     pub async fn put(&self, share: &str, request: Request) -> Result<Reply, Failure> {
         let route = |last| ["shares", share, last];
         let (action, body) = match request {
@@ -205,6 +229,15 @@ impl ApiClient {
                 };
                 return self.send(Method::POST, &route("restore"), body).await.map(Reply::Restored);
             }
+            Request::Leases => return self.list(&route("leases"), None, usize::MAX).await.map(Reply::Leases),
+            Request::Lock { path, by, .. } => return self.lease(share, "lock", &path, &by, false).await,
+            Request::Unlock { which: Unlocking::At(path), by } => {
+                return self.lease(share, "unlock", &path, &by, false).await;
+            }
+            Request::Unlock { which: Unlocking::Break(path), by } => {
+                return self.lease(share, "unlock", &path, &by, true).await;
+            }
+            Request::Renew { .. } | Request::Unlock { .. } => return Err("that needs a folder on this machine".into()),
             Request::Pause { replica } => ("pause", json!({ "replica": replica })),
             Request::Resume { replica, deletes } => ("resume", json!({ "replica": replica, "deletes": deletes })),
             Request::Notify { replica, paths } => ("notify", json!({ "replica": replica, "paths": paths })),

@@ -4,14 +4,18 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use control_server::Deletes;
 use protocol::Timestamp;
 
 use crate::Failure;
 use crate::api_client::ApiOptions;
 use crate::commands::administer::{AdminArgs, ProxiesArgs, SharesArgs};
+use crate::commands::agent::AgentArgs;
+use crate::commands::agents::AgentsArgs;
 use crate::commands::check::CheckArgs;
 use crate::commands::emulate::EmulateArgs;
 use crate::commands::faults::FaultsArgs;
+use crate::commands::leasing::{LockArgs, OpenArgs, UnlockArgs};
 use crate::commands::login::LoginArgs;
 use crate::commands::merge::MergeArgs;
 use crate::commands::proxy::ProxyArgs;
@@ -42,6 +46,17 @@ pub enum Command {
     Sync(SyncArgs),
     #[command(flatten)]
     Share(ShareCommand),
+    /// Take the sole right to change a file, for one that cannot be merged
+    #[command(after_help = "Exit status: 0 it is yours; 1 another holds it, and is named; 2 could not run.")]
+    Lock(LockArgs),
+    /// End a lock, once its holder's saves have been synced
+    Unlock(UnlockArgs),
+    /// Lock a file, edit its newest version, sync it and unlock it
+    Open(OpenArgs),
+    /// Keep a folder on this machine in step with a server's share
+    Agent(AgentArgs),
+    /// List a share's agents; let one join, or revoke it
+    Agents(AgentsArgs),
     /// Run shares for teams, with a dashboard, through proxies near each cloud
     Server(ServerArgs),
     /// Show the dashboard with emulated clouds and a sample team
@@ -145,6 +160,22 @@ impl ServerState {
     }
 }
 
+#[derive(Args)]
+pub struct DeletesChoice {
+    /// Let the deletes that were stopped reach the other replicas
+    #[arg(long, conflicts_with = "undo_deletes")]
+    confirm_deletes: bool,
+    /// Put back the files whose deletes were stopped
+    #[arg(long)]
+    undo_deletes: bool,
+}
+
+impl DeletesChoice {
+    pub fn chosen(&self) -> Option<Deletes> {
+        self.confirm_deletes.then_some(Deletes::Confirm).or(self.undo_deletes.then_some(Deletes::Undo))
+    }
+}
+
 /// These work whether or not `sync` is running, and on the shares of a running server.
 #[derive(Subcommand)]
 pub enum ShareCommand {
@@ -164,12 +195,8 @@ pub enum ShareCommand {
     Resume {
         /// Its name as `status` shows it, or its folder or address
         replica: Option<String>,
-        /// Let the deletes that were stopped reach the other replicas
-        #[arg(long, conflicts_with = "undo_deletes")]
-        confirm_deletes: bool,
-        /// Put back the files whose deletes were stopped
-        #[arg(long)]
-        undo_deletes: bool,
+        #[command(flatten)]
+        deletes: DeletesChoice,
         #[command(flatten)]
         options: ShareOptions,
     },

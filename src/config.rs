@@ -52,6 +52,10 @@ text_setting!(Lifetime(Duration), |text| match parse_duration(text)? {
     span if (Duration::from_secs(5)..=Duration::from_hours(24 * 3650)).contains(&span) => Ok(span),
     _ => Err(format!("`{text}` is not between 5s and 10y")),
 });
+text_setting!(Idle(Duration), |text| match parse_duration(text)? {
+    span if (Duration::from_secs(1)..=Duration::from_hours(24 * 365)).contains(&span) => Ok(span),
+    _ => Err(format!("`{text}` is not between 1s and 1y")),
+});
 text_setting!(Pattern(PathPattern), PathPattern::new);
 text_setting!(SpanOrOff(Duration), |text| match text.trim().eq_ignore_ascii_case("off") {
     true => Ok(Duration::ZERO),
@@ -71,6 +75,7 @@ pub struct Config {
     history: HistoryTable,
     merge: MergeTable,
     server: ServerTable,
+    leases: LeasesTable,
     #[serde(rename = "remotes")]
     remote_tables: BTreeMap<String, RemoteTable>,
     #[serde(skip)]
@@ -94,6 +99,13 @@ struct ServerTable {
     start_proxy: Option<String>,
     stop_proxy: Option<String>,
     preferred_proxies: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct LeasesTable {
+    idle: Option<Idle>,
+    grace: Option<Patience>,
 }
 
 /// Shell commands.
@@ -220,6 +232,8 @@ impl Config {
             devices: self.merge.devices,
             history_age_max: self.history.max_age.map_or(defaults.history_age_max, |span| span.0),
             history_bytes_max: self.history.max_size.map_or(defaults.history_bytes_max, |size| size.0),
+            lease_idle: self.leases.idle.map_or(defaults.lease_idle, |span| span.0),
+            lease_grace: self.leases.grace.map_or(defaults.lease_grace, |span| span.0),
             ..defaults
         }
     }

@@ -6,6 +6,7 @@ mod commands;
 mod config;
 mod control_channel;
 mod demo;
+mod editor;
 mod interrupts;
 mod location;
 mod output;
@@ -40,6 +41,11 @@ fn main() -> ExitCode {
         Command::Sync(arguments) => with_runtime(commands::sync::run(arguments)),
         Command::Server(arguments) => with_runtime(commands::server::run(arguments)),
         Command::Proxy(arguments) => with_runtime(commands::proxy::run(arguments)),
+        Command::Agent(arguments) => with_runtime(commands::agent::run(arguments)),
+        Command::Agents(arguments) => with_runtime(commands::agents::run(arguments)),
+        Command::Lock(arguments) => with_runtime(commands::leasing::lock(arguments)),
+        Command::Unlock(arguments) => with_runtime(commands::leasing::unlock(arguments)),
+        Command::Open(arguments) => with_runtime(commands::leasing::open(arguments)),
         Command::Proxies(arguments) => with_runtime(commands::administer::proxies(arguments)),
         Command::Shares(arguments) => with_runtime(commands::administer::shares(arguments)),
         Command::Admin(arguments) => with_runtime(commands::administer::admin(arguments)),

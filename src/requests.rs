@@ -1,6 +1,10 @@
 //! What a command can ask of a share, in a form that can be sent to a running `sync` or server.
+//! Agents send these too, as JSON, so a variant keeps its name and its fields.
 
-use control_server::{CommandError, Deletes, Engine, HistoryRow, Keep, RestorePoint, Restored, Sides, Status};
+use control_server::{
+    Actor, CommandError, Deletes, Engine, HistoryRow, Keep, LeaseInfo, Lock, RestorePoint, Restored, Sides, Status,
+    Unlocking,
+};
 use protocol::RelPath;
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +18,10 @@ pub enum Request {
     Diff { path: RelPath, old: Option<String>, new: Option<String> },
     Restore { path: RelPath, point: RestorePoint },
     Resolve { path: RelPath, keep: Keep },
+    Leases,
+    Lock { path: RelPath, by: Actor, is_attended: bool },
+    Renew { lease: String, by: Actor },
+    Unlock { which: Unlocking, by: Actor },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,16 +32,33 @@ pub enum Reply {
     History(Vec<HistoryRow>),
     Diff(RelPath, Sides),
     Restored(Restored),
+    Leases(Vec<LeaseInfo>),
+    /// `None` if there is no such file, or no such lease.
+    Lock(Option<Lock>),
 }
 
 impl Request {
     /// Whether it changes files, and so needs a pass of `sync` before and after when none is running.
     pub fn changes_files(&self) -> bool {
-        matches!(self, Request::Restore { .. } | Request::Resolve { .. })
+        matches!(
+            self,
+            Request::Restore { .. } | Request::Resolve { .. } | Request::Lock { .. } | Request::Unlock { .. }
+        )
     }
 
-    pub async fn put_to(self, engine: &Engine) -> Result<Reply, CommandError> {
+    /// `caller` goes before whoever the request itself names.
+    pub async fn put_to(self, engine: &Engine, caller: Option<&Actor>) -> Result<Reply, CommandError> {
+        let commander = caller.unwrap_or(&Actor::Operator);
         Ok(match self {
+            Request::Leases => Reply::Leases(engine.leases().await),
+            Request::Lock { path, by, is_attended } => {
+                match engine.lock(&path, caller.unwrap_or(&by), is_attended).await {
+                    Err(CommandError::Unknown(_)) if engine.file(&path).await.is_none() => Reply::Lock(None),
+                    lock => Reply::Lock(Some(lock?)),
+                }
+            }
+            Request::Renew { lease, by } => Reply::Lock(engine.renew(&lease, caller.unwrap_or(&by)).await?),
+            Request::Unlock { which, by } => Reply::Lock(engine.unlock(&which, caller.unwrap_or(&by)).await?),
             Request::Status => Reply::Status(engine.status().await?),
             Request::Pause { replica } => Reply::Done(
                 engine.pause(replica.as_deref()).await?.iter().map(|name| format!("{name}: paused")).collect(),
@@ -52,9 +77,9 @@ impl Request {
                 let sides = engine.diff(&path, old.as_deref(), new.as_deref()).await?;
                 Reply::Diff(path, sides)
             }
-            Request::Restore { path, point } => Reply::Restored(engine.restore(&path, &point, None).await?),
+            Request::Restore { path, point } => Reply::Restored(engine.restore(&path, &point, commander).await?),
             Request::Resolve { path, keep } => {
-                engine.resolve(&path, &keep, None).await?;
+                engine.resolve(&path, &keep, commander).await?;
                 Reply::Done(vec![format!("{path}: settled")])
             }
         })

@@ -80,7 +80,7 @@ fn link_by_quic(names: &BTreeMap<ProxyId, String>, key: TicketKey) -> Result<BTr
     for (&id, name) in names {
         let endpoint = Endpoint::for_proxy((Ipv4Addr::LOCALHOST, 0).into(), None)?;
         endpoint.set_identity(authority.issue(id)?)?;
-        everyone.push(Neighbour { id, name: name.clone(), address: endpoint.address()?, via: None });
+        everyone.push(Neighbour { id, name: name.clone(), address: Some(endpoint.address()?), via: None });
         meshes.insert(id, Mesh::start(endpoint.into(), Limits::default(), false));
     }
     for (id, mesh) in &meshes {

@@ -9,6 +9,7 @@ use utoipa::ToSchema;
 
 use crate::engine::{CommandError, Engine};
 use crate::history::{HistoryRow, Keep};
+use crate::leases::LeaseInfo;
 use crate::share::Share;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -30,6 +31,7 @@ pub struct FileRow {
     pub has_conflict: bool,
     /// The working replicas that have yet to get it.
     pub behind: Vec<String>,
+    pub lease: Option<LeaseInfo>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -81,8 +83,9 @@ impl Share {
         FileRow {
             path: tree.path(id).to_string(),
             version: file.map(|file| self.version_info(file.version)),
-            items: file.is_none().then(|| tree.children(id).count()),
+            items: file.is_none().then(|| tree.children(id).filter(|child| !self.is_marker_entry(*child)).count()),
             has_conflict: self.head.conflicts_of(id).any(|(key, conflict)| self.head.is_open(key, conflict)),
+            lease: self.lease_over(id).and_then(|id| self.lease_info(id)),
             behind: behind.map(|replica| replica.record.name.clone()).collect(),
         }
     }
@@ -146,7 +149,7 @@ impl Engine {
             let top = tree.find(folder).filter(|id| share.head.file(*id).is_none());
             let top = top.ok_or_else(|| CommandError::Unknown(format!("the share has no folder {folder}")))?;
             let ids: Vec<EntryId> = if search.is_empty() { tree.children(top).collect() } else { tree.subtree(top) };
-            let keyed = ids.into_iter().filter(|id| *id != top).filter_map(|id| {
+            let keyed = ids.into_iter().filter(|id| *id != top && !share.is_marker_entry(*id)).filter_map(|id| {
                 let entry = tree.get(id)?;
                 Some((entry.value.is_some(), entry.place.name.as_str().to_lowercase(), id))
             });
@@ -167,7 +170,10 @@ impl Engine {
     pub async fn sizes(&self) -> Vec<(RelPath, u64)> {
         self.look(|share, _| {
             let tree = share.head.tree();
-            let files = tree.iter().filter_map(|(id, entry)| Some((id, entry.value?.version)));
+            let files = tree
+                .iter()
+                .filter(|(id, _)| !share.is_marker_entry(*id))
+                .filter_map(|(id, entry)| Some((id, entry.value?.version)));
             files.map(|(id, version)| (tree.path(id), share.head.version(version).content.size)).collect()
         })
         .await

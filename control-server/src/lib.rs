@@ -9,6 +9,7 @@ mod fleet;
 mod guard;
 mod history;
 mod hub;
+mod leases;
 mod planner;
 mod queue;
 mod rehearsal;
@@ -19,9 +20,13 @@ mod store;
 
 pub use browse::{Choice, FileRow, Loaded, QueueRow, VersionInfo};
 pub use engine::{Clock, CommandError, Engine, Proxies, SystemClock};
-pub use fleet::{CloudStatus, Fleet, FleetEvent, FleetSettings, FleetStatus, LinkStatus, ProxyState, ProxyStatus};
+pub use fleet::{
+    AgentRole, AgentStatus, AgentTerms, CloudStatus, Fleet, FleetEvent, FleetSettings, FleetStatus, LinkStatus,
+    ProxyState, ProxyStatus,
+};
 pub use history::{ConflictInfo, HistoryRow, Keep, RestorePoint, Restored, Sides};
-pub use hub::{Hub, Lender, SERVER_ROWS};
+pub use hub::{AGENT_LINK_LIFE, Hub, Lender, SERVER_ROWS};
+pub use leases::{Actor, LeaseInfo, Lock, Unlocking};
 pub use queue::{Lane, Queue};
 pub use rehearsal::Rehearsal;
 pub use settings::{Member, Mode, Placement, Settings};

@@ -26,7 +26,7 @@ impl Proxies for Rehearsal {
             | Work::Release { .. }
             | Work::Sound { .. }
             | Work::Inventory(_)
-            | Work::Keep(_) => Outcome::Finished,
+            | Work::Gather { .. } => Outcome::Finished,
         };
         tokio::spawn(async move { reports.send(Report::Done { task: order.task, outcome: Ok(outcome) }).await });
     }

@@ -28,6 +28,8 @@ pub enum Placement {
         /// The operator's choice of proxy, for as long as that one works.
         preferred: Option<String>,
     },
+    /// It is on a member's machine, and the agent there has the replica's id.
+    Agent,
 }
 
 /// A replica that takes part in this run.
@@ -40,6 +42,8 @@ pub struct Member {
     pub is_remote: bool,
     /// The author of its edits.
     pub name: String,
+    /// Whose it is, in a team's share.
+    pub person: Option<String>,
     /// The user accepts writes to it even if a racing save could be lost there.
     pub allow_unsafe: bool,
     /// What is changed in it stays there.
@@ -59,6 +63,10 @@ pub struct Settings {
     pub devices: Vec<String>,
     pub history_age_max: Duration,
     pub history_bytes_max: u64,
+    /// A lease ends when its holder has done nothing for this long.
+    pub lease_idle: Duration,
+    /// A lease ends when the program or the agent that holds it has been silent for this long.
+    pub lease_grace: Duration,
 }
 
 /// When an update or a replica is not to be tried again in this run.
@@ -75,6 +83,8 @@ impl Settings {
             devices: Vec::new(),
             history_age_max: Duration::from_hours(90 * 24),
             history_bytes_max: 10 << 30,
+            lease_idle: Duration::from_mins(15),
+            lease_grace: Duration::from_secs(30),
         }
     }
 

@@ -7,6 +7,7 @@ use topology::Map;
 use utoipa::ToSchema;
 
 use crate::history::ConflictInfo;
+use crate::leases::LeaseInfo;
 use crate::settings::Mode;
 use crate::share::{Replica, Share};
 
@@ -17,11 +18,12 @@ const EXAMPLES_MAX: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Status {
-    /// Every replica holds what the share holds, and none has a problem. Conflicts may still be open.
+    /// Every replica that is not offline holds what the share holds, and none has a problem. Conflicts may be open.
     pub in_step: bool,
     pub files: usize,
     pub replicas: Vec<ReplicaStatus>,
     pub conflicts: Vec<ConflictInfo>,
+    pub leases: Vec<LeaseInfo>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -45,6 +47,8 @@ pub struct ReplicaStatus {
     pub receives_only: bool,
     /// What a viewer has added or edited, which stays in that replica.
     pub own_changes: Vec<String>,
+    /// The files whose saves here wait for another's lease to end.
+    pub waiting: Vec<String>,
 }
 
 /// A mass delete that waits to be confirmed or undone.
@@ -70,6 +74,10 @@ pub enum ReplicaState {
     Throttled,
     Full,
     Unsafe,
+    /// All that is left to do waits for a lease to end.
+    Waiting,
+    /// Its agent is not connected.
+    Offline,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -133,7 +141,7 @@ fn of_replica(kind: ProblemKind, cause: String) -> Problem {
 
 impl Replica {
     pub(crate) fn trouble_problem(&self) -> Option<Problem> {
-        let fault = self.record.trouble.as_ref()?;
+        let fault = self.record.trouble.as_ref().filter(|_| self.offline_since.is_none())?;
         Some(of_replica(
             fault.kind.into(),
             match fault.kind {
@@ -242,8 +250,19 @@ impl Replica {
             |urgent| self.lister.obstacles.values().filter(move |o| o.needs_person == urgent).map(Problem::from);
         let stuck = self.queue.updates.keys().filter_map(|id| self.update_problem(head, *id));
         let mut problems: Vec<Problem> = obstacles(true).chain(stuck).take(PROBLEMS_LISTED_MAX).collect();
-        if problems.is_empty() && stopped.is_none() && settled {
-            let waiting = self.queue.updates.keys().filter_map(|id| Some((*id, self.queue.blocker_of(*id)?)));
+        let is_offline = self.offline_since.is_some();
+        problems.retain(|_| !is_offline);
+        let waits_for_lease = |id: &EntryId| {
+            let blockers = std::iter::successors(Some(*id), |id| self.queue.blocker_of(*id));
+            blockers.take(protocol::DEPTH_MAX).any(|id| self.record.waiting.contains(&id))
+        };
+        if problems.is_empty() && stopped.is_none() && settled && !is_offline {
+            let waiting = self
+                .queue
+                .updates
+                .keys()
+                .filter(|id| !waits_for_lease(id))
+                .filter_map(|id| Some((*id, self.queue.blocker_of(*id)?)));
             problems.extend(waiting.take(PROBLEMS_LISTED_MAX).map(|(id, blocker)| Problem {
                 path: Some(self.path_of(head, id).to_string()),
                 cause: format!("it waits for {}, which is ignored or cannot be read", self.path_of(head, blocker)),
@@ -256,6 +275,8 @@ impl Replica {
         let state = match &stopped {
             Some((state, _)) => *state,
             None if !problems.is_empty() => ReplicaState::Stuck,
+            None if is_offline => ReplicaState::Offline,
+            None if pending > 0 && !looking && self.queue.updates.keys().all(waits_for_lease) => ReplicaState::Waiting,
             None if pending > 0 || looking => ReplicaState::Syncing,
             None => ReplicaState::InStep,
         };
@@ -270,7 +291,10 @@ impl Replica {
             pending_bytes: self.queue.updates.values().map(|update| update.bytes).sum(),
             problems,
             skipped: obstacles(false).take(PROBLEMS_LISTED_MAX).collect(),
-            proxy: self.home().and_then(|home| Some(map.proxies.get(&home)?.name.clone())),
+            proxy: self
+                .home()
+                .map(|home| map.depot(home).unwrap_or(home))
+                .and_then(|home| Some(map.proxies.get(&home)?.name.clone())),
             same_folder_as: None,
             lag_seconds: self
                 .queue
@@ -282,6 +306,7 @@ impl Replica {
             receives_only: self.is_viewer(),
             held_deletes: self.record.held_at.map(|_| self.held_deletes(head)),
             own_changes,
+            waiting: self.record.waiting.iter().map(|id| self.path_of(head, *id).to_string()).collect(),
         }
     }
 }
@@ -302,8 +327,11 @@ impl Share {
         };
         let replicas: Vec<_> = members.map(status).collect();
         Status {
-            in_step: replicas.iter().all(|replica| replica.state == ReplicaState::InStep),
-            files: self.head.file_count(),
+            in_step: replicas
+                .iter()
+                .all(|replica| matches!(replica.state, ReplicaState::InStep | ReplicaState::Offline)),
+            files: self.file_count(),
+            leases: self.lease_infos(),
             replicas,
             conflicts: self.open_conflicts(now),
         }

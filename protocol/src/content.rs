@@ -103,9 +103,27 @@ pub struct Version {
     pub marked: bool,
     /// It was saved over a newer version by an editor that had not loaded it. The parent is what the editor held.
     pub stale: bool,
+    /// It holds a save made under a lease, and so wins a dispute with one that does not.
+    #[serde(default)]
+    pub leased: bool,
 }
 
 impl Version {
+    pub fn first(content: Content, attributes: Attributes, author: &str, recorded: Timestamp) -> Self {
+        let (parents, authors) = (Vec::new(), vec![author.into()]);
+        Self {
+            content,
+            attributes,
+            parents,
+            authors,
+            recorded,
+            sketch: None,
+            marked: false,
+            stale: false,
+            leased: false,
+        }
+    }
+
     /// One save seen twice, as through two names of a file, gets one id.
     pub fn id(&self, node: NodeId) -> VersionId {
         let identity = (node, self.content, self.attributes, &self.parents, &self.authors);

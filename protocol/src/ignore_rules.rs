@@ -51,6 +51,13 @@ pub struct IgnoreRules {
     text: Arc<str>,
     own: Arc<Gitignore>,
     defaults: Arc<Gitignore>,
+    /// The only folders that the replica holds, unless there are none, each with its folded spelling.
+    chosen: Arc<[(RelPath, String)]>,
+}
+
+/// With a slash at its end, so that one path starts with another only if it lies within that.
+fn folded(path: &str) -> String {
+    path.nfc().flat_map(char::to_lowercase).chain(['/']).collect()
 }
 
 impl IgnoreRules {
@@ -67,6 +74,24 @@ impl IgnoreRules {
 
     pub fn text(&self) -> &str {
         &self.text
+    }
+
+    /// Leaves out all but these folders, in any letter case, and the way to them.
+    pub fn within(self, chosen: &[RelPath]) -> Self {
+        Self { chosen: chosen.iter().map(|path| (path.clone(), folded(path.as_str()))).collect(), ..self }
+    }
+
+    pub fn chosen(&self) -> Vec<RelPath> {
+        self.chosen.iter().map(|(path, _)| path.clone()).collect()
+    }
+
+    /// Whether the path is outside the chosen folders. The rules' own file is always held.
+    pub fn leaves_out(&self, path: &str, is_folder: bool) -> bool {
+        if self.chosen.is_empty() || path == IGNORE_FILE {
+            return false;
+        }
+        let path = folded(path);
+        !self.chosen.iter().any(|(_, top)| path.starts_with(top) || (is_folder && top.starts_with(&path)))
     }
 
     /// Judges the last name only, for a walk that never enters an ignored folder.
@@ -87,6 +112,9 @@ impl IgnoreRules {
         if path.is_empty() {
             return false;
         }
+        if self.leaves_out(path, is_folder) {
+            return true;
+        }
         let own = match path.is_ascii() {
             true => self.own.matched(path, is_folder),
             false => self.own.matched(path.nfc().collect::<String>(), is_folder),
@@ -105,7 +133,7 @@ impl Default for IgnoreRules {
             }
             Arc::new(builder.build().expect("the default rules are valid"))
         });
-        Self { text: "".into(), own: Arc::new(Gitignore::empty()), defaults: BUILT.clone() }
+        Self { text: "".into(), own: Arc::new(Gitignore::empty()), defaults: BUILT.clone(), chosen: [].into() }
     }
 }
 
@@ -154,6 +182,15 @@ mod tests {
         ] {
             assert_eq!(rules.ignores(&RelPath::new(path).unwrap(), false), ignored, "{path}");
         }
+    }
+
+    #[test]
+    fn chosen_folders_leave_out_all_else_but_the_way_to_them() {
+        let rules = IgnoreRules::new("*.log").unwrap().within(&[RelPath::new("Paper/Café").unwrap()]);
+        let is_held = |(path, is_folder)| !rules.ignores(&RelPath::new(path).unwrap(), is_folder);
+        assert!([("paper", true), ("paper/cafe\u{301}/a/b", false), (IGNORE_FILE, false)].into_iter().all(is_held));
+        let others = [("paper", false), ("paper/notes", false), ("paper/café 2", true), ("paper/café/x.log", false)];
+        assert!(!others.into_iter().any(is_held));
     }
 
     #[test]

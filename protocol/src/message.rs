@@ -78,8 +78,11 @@ pub enum Work {
     },
     /// Say how each of these is held.
     Inventory(Vec<Content>),
-    /// Keep these as history.
-    Keep(Vec<Wanted>),
+    /// Fetch these, into history if `keep` is set and otherwise into the cache.
+    Gather {
+        wanted: Vec<Wanted>,
+        keep: bool,
+    },
 }
 
 impl Work {
@@ -102,7 +105,7 @@ impl Work {
             }
             Work::Ask(Question::Fold { copy, stored, .. }) => stored.iter_mut().chain([copy]).collect(),
             Work::Ask(Question::Choose { marked: wanted, .. }) | Work::Fetch { wanted, .. } => vec![wanted],
-            Work::Keep(all) => all.iter_mut().collect(),
+            Work::Gather { wanted, .. } => wanted.iter_mut().collect(),
             Work::Open { .. }
             | Work::List { .. }
             | Work::Settle { .. }
@@ -163,6 +166,9 @@ pub struct Step {
     pub action: Action,
     /// Where the bytes of a write come from.
     pub sources: Vec<Source>,
+    /// The bytes themselves, where the control server has made them.
+    #[serde(default)]
+    pub inline: Option<Vec<u8>>,
 }
 
 /// A matter that only the bytes can settle. The path chooses the file format.
@@ -222,6 +228,8 @@ pub enum Outcome {
     Listed {
         listing: Listing,
         ignore_rules: String,
+        /// The only folders that the replica holds, unless there are none.
+        chosen: Vec<RelPath>,
     },
     TakenIn(Vec<Result<Taken, Fault>>),
     /// What each step left at its path.
@@ -233,6 +241,7 @@ pub enum Outcome {
         bytes_freed: u64,
     },
     Holdings(Vec<Holding>),
+    Gathered(Vec<Result<(), Fault>>),
     /// For work that has nothing to tell.
     Finished,
 }

@@ -75,6 +75,9 @@ impl Proxy {
             steps.iter().enumerate().filter_map(|(index, step)| Some((index, written(step)?))).unzip();
         let moves_bytes = !new.is_empty() || steps.iter().any(|step| step.action.displaces().is_some());
         let pin = if moves_bytes { Some(Arc::new(self.store.pin().await?)) } else { None };
+        for bytes in steps.iter().filter_map(|step| step.inline.clone()) {
+            self.store.run(move |packs| packs.put_whole(Content::of(&bytes), &bytes, Class::Cache)).await?;
+        }
         let (arrivals, failures) =
             if moves_bytes { self.prepare(id, &*adapter, &steps, &new).await? } else { Default::default() };
 

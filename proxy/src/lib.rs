@@ -16,7 +16,7 @@ mod watched;
 mod work;
 
 pub use gauges::Gauges;
-pub use node::{Enrolment, Node, NodeSettings};
+pub use node::{Enrolment, Node, NodeSettings, load_record};
 pub use replicas::Replicas;
 pub use store::disk::{Disk, DiskFile, Folder};
 pub use store::memory_disk::MemoryDisk;

@@ -24,6 +24,11 @@ const SOUNDING_BYTES: u64 = 1 << 20;
 pub trait Replicas: Send + Sync {
     /// An adapter that is yet to be opened. One for a visit must share no state with the one that serves.
     async fn reach(&self, replica: ReplicaId, to_serve: bool) -> Result<Arc<dyn Adapter>, Fault>;
+
+    /// The only folders that its replicas hold, unless there are none.
+    fn chosen_folders(&self) -> Vec<RelPath> {
+        Vec::new()
+    }
 }
 
 /// A fixed set, none of which can be visited.
@@ -58,6 +63,10 @@ pub(crate) struct Attachments {
 impl Attachments {
     pub fn new(source: Arc<dyn Replicas>) -> Self {
         Self { source, served: Mutex::default(), visits: Mutex::default() }
+    }
+
+    pub fn chosen_folders(&self) -> Vec<RelPath> {
+        self.source.chosen_folders()
     }
 
     pub fn served(&self, id: ReplicaId) -> Result<Arc<Attached>, Fault> {

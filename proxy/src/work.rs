@@ -135,10 +135,11 @@ impl Proxy {
             }
             Work::List { replica, scope } => {
                 let replica = self.replicas.served(replica)?;
-                let rules = replica.current_rules(&scope).await?;
+                let rules = replica.current_rules(&scope).await?.within(&self.replicas.chosen_folders());
                 Outcome::Listed {
                     listing: replica.adapter.list(&scope, &rules).await?,
                     ignore_rules: rules.text().into(),
+                    chosen: rules.chosen(),
                 }
             }
             Work::TakeIn { files, hold, helpers, .. } => {
@@ -187,11 +188,14 @@ impl Proxy {
             Work::Inventory(contents) => Outcome::Holdings(
                 self.store.run(move |packs| contents.iter().map(|content| packs.holding(*content)).collect()).await?,
             ),
-            Work::Keep(wanted) => {
+            Work::Gather { wanted, keep } => {
+                self.make_room().await?;
                 let _pin = self.store.pin().await?;
-                let kept = self.obtain(&wanted, Class::History).await?;
-                self.store.commit().await?;
-                kept.into_iter().collect::<Result<(), Fault>>().map(|()| Outcome::Finished)?
+                let gathered = self.obtain(&wanted, if keep { Class::History } else { Class::Cache }).await?;
+                if keep {
+                    self.store.commit().await?;
+                }
+                Outcome::Gathered(gathered)
             }
         })
     }

@@ -98,6 +98,7 @@ impl Team {
             placement: Placement::At(serving(index).to_string()),
             is_remote: false,
             name: char::from(b'a' + index as u8).into(),
+            person: None,
             allow_unsafe: false,
             receives_only: self.viewers.contains(&index),
         };

@@ -77,11 +77,29 @@ impl User {
         saved
     }
 
+    /// Asks for a lease by making a marker, or deletes a marker, whoever's it is.
+    pub(crate) fn use_marker(&mut self, who: usize, replica: &MemoryReplica) -> Option<String> {
+        let tree = replica.snapshot();
+        let files = tree.iter().filter(|(path, bytes)| bytes.is_some() && !path.contains(".cloudweave"));
+        let (markers, files): (Vec<&String>, Vec<&String>) =
+            files.map(|(path, _)| path).partition(|path| path.contains(".lock."));
+        let who = char::from(b'a' + who as u8);
+        if let Some(marker) = self.rng.choice(markers).filter(|_| self.rng.bool()) {
+            return replica.remove(marker).then(|| format!("{who}: remove {marker}"));
+        }
+        let file = self.rng.choice(files)?;
+        let (folder, name) = file.split_at(file.rfind('/').map_or(0, |slash| slash + 1));
+        replica.put(&format!("{folder}.lock.{name}"), "").then(|| format!("{who}: lock {file}"))
+    }
+
     /// Does one thing to a replica, or nothing if what was picked is not possible there.
     pub fn act(&mut self, who: usize, replica: &MemoryReplica) -> Option<Deed> {
         let tree = replica.snapshot();
         // Nobody takes up a name that is there only for a moment.
-        let is_passing = |path: &&String| path.rsplit('/').next().is_some_and(|name| name.starts_with(".cloudweave"));
+        let is_passing = |path: &&String| {
+            let name = path.rsplit('/').next().unwrap_or_default();
+            name.starts_with(".cloudweave") || name.starts_with(".lock.") || name == crate::faults::CONTESTED
+        };
         let paths: Vec<&String> = tree.keys().filter(|path| !is_passing(path)).collect();
         let folders: Vec<&String> = tree.iter().filter(|(_, bytes)| bytes.is_none()).map(|(path, _)| path).collect();
         let folder =

@@ -63,8 +63,8 @@ enum SharesAction {
     /// Start a share, or add replicas to one
     Add {
         name: String,
-        /// s3://BUCKET/PREFIX, REMOTE:/path, a folder on the server, or proxy://NAME/PATH
-        #[arg(value_name = "REPLICA", required = true)]
+        /// s3://BUCKET/PREFIX, REMOTE:/path, a folder on the server, or proxy://NAME/PATH. Agents need none
+        #[arg(value_name = "REPLICA")]
         replicas: Vec<PathBuf>,
         /// Write to this replica although a save that races ours could be lost there
         #[arg(long, value_name = "NAME")]

@@ -1,12 +1,17 @@
 pub mod administer;
+pub mod agent;
+pub mod agents;
 pub mod check;
 pub mod emulate;
 pub mod faults;
+mod finding;
+pub mod leasing;
 pub mod login;
 pub mod merge;
 pub mod proxy;
 pub mod server;
 pub mod share;
 pub mod simulate;
+mod steering;
 pub mod sync;
 pub mod trace;

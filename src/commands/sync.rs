@@ -99,7 +99,7 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
         let engine = engine.clone();
         let listening = control_channel::listen(&folder, move |request: Request| {
             let engine = engine.clone();
-            async move { request.put_to(&engine).await.map_err(|error| error.to_string()) }
+            async move { request.put_to(&engine, None).await.map_err(|error| error.to_string()) }
         });
         listening.inspect_err(|error| tracing::warn!("other commands will not reach this sync: {error}"))
     });

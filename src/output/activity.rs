@@ -154,6 +154,7 @@ impl Activity {
                 let action = if conflict.needs_person() { "conflict" } else { "notice" };
                 line(action, None, Some(conflict.path), Some(conflict.advice))
             }
+            Event::Lease { path, action, note } => line(action, None, Some(path.to_string()), Some(note)),
             // A single pass lists, at its end, the problems that have lasted.
             Event::Trouble { .. } if mode != Mode::Watch => return,
             Event::Trouble { replica, problem } => line("problem", Some(replica), problem.path, Some(problem.cause)),
@@ -212,7 +213,7 @@ impl Activity {
         });
         reports::problem_lines(status).iter().for_each(|line| say(line));
         if mode != Mode::Rehearse {
-            reports::conflict_lines(status).iter().for_each(|line| say(line));
+            reports::lease_lines(status).iter().chain(&reports::conflict_lines(status)).for_each(|line| say(line));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::{IsTerminal, Write};
 
-use control_server::{HistoryRow, Problem, ReplicaState, ReplicaStatus, Restored, Sides, Status};
+use control_server::{HistoryRow, LeaseInfo, Problem, ReplicaState, ReplicaStatus, Restored, Sides, Status};
 use protocol::RelPath;
 use serde_json::{Value, json};
 
@@ -35,7 +35,7 @@ fn problem_text(problem: &Problem) -> String {
 
 pub fn problem_lines(status: &Status) -> Vec<String> {
     let of_replica = |replica: &ReplicaStatus| match replica.state {
-        ReplicaState::Syncing => vec![format!("  {}: {}", replica.name, state_text(replica))],
+        ReplicaState::Syncing | ReplicaState::Waiting => vec![format!("  {}: {}", replica.name, state_text(replica))],
         _ => capped(replica.problems.iter().map(problem_text), &format!("  {}: ", replica.name)),
     };
     status.replicas.iter().flat_map(of_replica).collect()
@@ -47,6 +47,14 @@ pub fn conflict_lines(status: &Status) -> Vec<String> {
         format!("{kind} {}: {}", conflict.path, conflict.advice)
     };
     capped(status.conflicts.iter().map(line), "")
+}
+
+pub fn lease_lines(status: &Status) -> Vec<String> {
+    let line = |lease: &LeaseInfo| match lease.waiting.join(", ") {
+        nobody if nobody.is_empty() => lease.refusal(),
+        waiting => format!("{}; saves from {waiting} are waiting", lease.refusal()),
+    };
+    capped(status.leases.iter().map(line), "")
 }
 
 fn state_text(replica: &ReplicaStatus) -> String {
@@ -62,6 +70,8 @@ fn state_text(replica: &ReplicaStatus) -> String {
         ReplicaState::Throttled => "throttled",
         ReplicaState::Full => "full",
         ReplicaState::Unsafe => "unsafe to write to",
+        ReplicaState::Waiting => "held up by a lock",
+        ReplicaState::Offline => "offline",
     };
     match replica.pending {
         0 => state.into(),
@@ -100,19 +110,24 @@ pub fn status(
     let when = if running { "sync is running" } else { "as of the last sync; none is running" };
     let when = share.map_or(when.into(), |name| format!("in the share {name}"));
     say(&format!("{}, {when}. {title}: {place}", count(status.files, "file")));
+    replicas(status, locations, share.is_some());
+}
+
+pub fn replicas(status: &Status, locations: &Locations, names_proxies: bool) {
     for replica in &status.replicas {
-        let way = match (&replica.same_folder_as, replica.proxy.as_ref().filter(|_| share.is_some())) {
+        let way = match (&replica.same_folder_as, replica.proxy.as_ref().filter(|_| names_proxies)) {
             (Some(other), _) => format!("; the same folder as {other}"),
             (None, Some(proxy)) => format!("; through {proxy}"),
             (None, None) => String::new(),
         };
-        say(&format!("  {} ({}): {}{way}", replica.name, location_of(replica, locations), state_text(replica)));
+        let location = Some(location_of(replica, locations)).filter(|at| !at.is_empty()).map(|at| format!(" ({at})"));
+        say(&format!("  {}{}: {}{way}", replica.name, location.unwrap_or_default(), state_text(replica)));
         let problems = capped(replica.problems.iter().map(problem_text), "    ");
         let skipped = capped(replica.skipped.iter().map(problem_text), "    skipped ");
         let own = capped(replica.own_changes.iter().cloned(), "    changed only here: ");
         problems.iter().chain(&skipped).chain(&own).for_each(|line| say(line));
     }
-    conflict_lines(status).iter().for_each(|line| say(line));
+    lease_lines(status).iter().chain(&conflict_lines(status)).for_each(|line| say(line));
 }
 
 pub fn conflicts(status: &Status, json: bool) {

@@ -7,7 +7,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use async_trait::async_trait;
 use cloud_adapters::NoteKeeper;
 use cloud_adapters::cloud::Notes;
-use control_server::{Engine, Lender, Member, Mode, Placement, Settings, Share, SqlStore, SystemClock};
+use control_server::{
+    AgentRole, AgentTerms, Engine, Lender, Member, Mode, Placement, Settings, Share, SqlStore, SystemClock,
+};
 use dashboard::HostedShare;
 use protocol::link::Access;
 use protocol::{Fault, FaultKind, ReplicaId, ShareId, SiteId};
@@ -36,11 +38,14 @@ pub struct Description {
     /// It is described by the dashboard, and is not in the catalogue.
     #[serde(default)]
     pub is_teams: bool,
+    /// It runs even with no replica of its own, for its agents.
+    #[serde(default)]
+    pub is_open: bool,
 }
 
 impl Description {
     pub fn is_running(&self) -> bool {
-        self.manifest.active().next().is_some()
+        self.is_open || self.manifest.active().next().is_some()
     }
 }
 
@@ -125,6 +130,16 @@ impl Shares {
 
 #[async_trait]
 impl Lender for Shares {
+    async fn command(
+        &self,
+        engine: &Engine,
+        agent: &AgentTerms,
+        role: AgentRole,
+        request: &[u8],
+    ) -> Result<Vec<u8>, Fault> {
+        super::agents::command(engine, agent, role, request).await.map_err(Fault::other)
+    }
+
     async fn access(&self, share: ShareId, replica: ReplicaId, with_notes: bool) -> Result<Access, Fault> {
         let (hosted, location) = self.find(share, replica)?;
         let place = location.reach(&hosted.remotes).map_err(misconfigured)?.lend().await?;

@@ -1,5 +1,6 @@
 //! The long-running service: a hub for proxies, an engine for each share, and usually a proxy of its own.
 
+mod agents;
 mod hooks;
 mod hosted;
 pub mod requests;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use control_server::{CommandError, FleetStatus};
+use control_server::{AgentStatus, CommandError, FleetStatus};
 use dashboard::Host;
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,11 @@ pub enum ServerRequest {
     OfShare(protocol::ShareId, Request),
     AdministratorLink,
     AdministratorToken,
+    Agents(protocol::ShareId),
+    /// With the machine's name.
+    AgentLink(protocol::ShareId, String),
+    /// With the agent's id.
+    RevokeAgent(protocol::ShareId, String),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -50,6 +55,7 @@ pub enum ServerReply {
     Shares(Vec<Description>),
     OfShare(Box<Reply>),
     Secret(String),
+    Agents(Vec<AgentStatus>),
     Done,
 }
 
@@ -98,12 +104,15 @@ impl Server {
             ServerRequest::Drain(name) => done(self.hub.drain(&name).await),
             ServerRequest::Undrain(name) => done(self.hub.undrain(&name).await),
             ServerRequest::Revoke(name) => done(self.hub.revoke(&name).await),
+            ServerRequest::Agents(share) => Ok(ServerReply::Agents(self.hub.agents(share))),
+            ServerRequest::AgentLink(share, name) => portal()?.agent_link(share, &name).await.map(ServerReply::Secret),
+            ServerRequest::RevokeAgent(share, agent) => done(self.hub.revoke_agent(share, &agent).await),
             ServerRequest::Shares => Ok(ServerReply::Shares(self.shares.running())),
             ServerRequest::Add { share, replicas, allow_unsafe } => self.add(share, replicas, &allow_unsafe).await,
             ServerRequest::Remove { share, replicas } => self.remove(&share, &replicas).await,
             ServerRequest::OfShare(share, request) => {
                 let engine = self.shares.engine(share);
-                let reply = request.put_to(&*engine.ok_or("the share has just been removed")?).await;
+                let reply = request.put_to(&*engine.ok_or("the share has just been removed")?, None).await;
                 reply.map(|reply| ServerReply::OfShare(reply.into())).map_err(|error| error.to_string())
             }
         }
@@ -159,7 +168,7 @@ impl Server {
         }
         manifest.enlist(&all)?;
         manifest.allow_unsafe(allow_unsafe)?;
-        self.rearrange(Description { name, manifest, is_teams: false }).await
+        self.rearrange(Description { name, manifest, is_teams: false, is_open: true }).await
     }
 
     async fn remove(&self, name: &str, replicas: &[String]) -> Result<ServerReply, Failure> {
@@ -173,6 +182,13 @@ impl Server {
             if replicas.is_empty() || replicas.iter().any(|typed| replica.is_called(typed)) {
                 (replica.active, replica.allow_unsafe) = (false, false);
             }
+        }
+        if replicas.is_empty() {
+            description.is_open = false;
+            self.hub
+                .revise_agents(description.manifest.share(), |_, _| None)
+                .await
+                .map_err(|error| error.to_string())?;
         }
         self.rearrange(description).await
     }

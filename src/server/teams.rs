@@ -4,9 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use control_server::{FleetStatus, Hub, SqlStore};
-use dashboard::{Address, Host, HostedShare, Portal, SharePlan, TEAM_ROWS};
-use protocol::ShareId;
+use control_server::{AgentRole, FleetStatus, Hub, SqlStore};
+use dashboard::{Address, Host, HostedReplica, HostedShare, Portal, SharePlan, TEAM_ROWS};
+use protocol::{ReplicaId, ShareId};
 
 use super::Server;
 use super::hosted::Description;
@@ -32,6 +32,17 @@ fn read_key(folder: &StateFolder, given: Option<&Path>) -> Result<Vec<u8>, Failu
 }
 
 impl Server {
+    fn described(&self, id: ShareId) -> Option<HostedShare> {
+        let mut hosted = self.shares.described(id)?;
+        let agents = self.hub.agents(id).into_iter().filter(|agent| agent.role == AgentRole::Replica);
+        hosted.replicas.extend(agents.filter_map(|agent| {
+            let (id, name) = (ReplicaId(hex::FromHex::from_hex(&agent.id).ok()?), agent.name.clone());
+            let (location, cloud, site) = ("an agent".into(), "agent".into(), "members' computers".into());
+            Some(HostedReplica { id, name, location, cloud, site, agent: Some(agent) })
+        }));
+        Some(hosted)
+    }
+
     pub async fn open_portal(
         self: &Arc<Self>,
         address: Address,
@@ -50,15 +61,15 @@ impl Server {
 impl Host for Server {
     async fn shares(&self) -> Vec<HostedShare> {
         let _settled = self.rearranging.lock().await;
-        self.shares.ids().into_iter().filter_map(|id| self.shares.described(id)).collect()
+        self.shares.ids().into_iter().filter_map(|id| self.described(id)).collect()
     }
 
     async fn share(&self, id: ShareId) -> Option<HostedShare> {
-        if let Some(running) = self.shares.described(id) {
+        if let Some(running) = self.described(id) {
             return Some(running);
         }
         let _settled = self.rearranging.lock().await;
-        self.shares.described(id)
+        self.described(id)
     }
 
     async fn arrange(&self, plan: SharePlan) -> Result<(), Failure> {
@@ -68,6 +79,7 @@ impl Host for Server {
             let location = Location::Remote { remote: planned.name.clone(), path: planned.folder };
             let mut replica = KnownReplica::new(planned.id, planned.name.clone(), location);
             (replica.receives_only, replica.allow_unsafe) = (planned.receives_only, planned.allow_unsafe);
+            replica.person = Some(planned.person);
             manifest.replicas.push(replica);
             remotes.members.insert(planned.name, MemberRemote { kind: planned.cloud, storage: planned.storage });
         }
@@ -76,7 +88,7 @@ impl Host for Server {
         let config =
             self.config().inspect_err(|mistake| tracing::warn!("{mistake}; the settings from the start are used"));
         let config = config.unwrap_or_else(|_| self.first_config.clone());
-        let description = Description { name: plan.name, manifest, is_teams: true };
+        let description = Description { name: plan.name, manifest, is_teams: true, is_open: true };
         let engine = self.host(description, config.with_remotes(remotes)).await?;
         engine.forget_absent().await.map_err(|error| error.to_string())
     }

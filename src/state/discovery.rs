@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use client_agent::Profile;
 use etcetera::BaseStrategy;
 
 use super::{Manifest, StateFolder};
@@ -19,12 +20,28 @@ fn shares_folder() -> Result<PathBuf, Failure> {
 }
 
 /// A state that cannot be read is passed over here. It is reported when it is itself the one to use.
-fn all_shares() -> Result<Vec<(StateFolder, Manifest)>, Failure> {
+fn all_of<T>(
+    kind: &str,
+    read: fn(&StateFolder) -> Result<Option<T>, Failure>,
+) -> Result<Vec<(StateFolder, T)>, Failure> {
     let mut folders: Vec<PathBuf> =
-        shares_folder()?.read_dir().into_iter().flatten().flatten().map(|e| e.path()).collect();
+        usual(kind)?.0.read_dir().into_iter().flatten().flatten().map(|e| e.path()).collect();
     folders.sort();
-    let with_manifest = |folder: StateFolder| Manifest::read(&folder).ok().flatten().map(|manifest| (folder, manifest));
-    Ok(folders.into_iter().map(StateFolder).filter_map(with_manifest).collect())
+    let with_record = |folder: StateFolder| read(&folder).ok().flatten().map(|record| (folder, record));
+    Ok(folders.into_iter().map(StateFolder).filter_map(with_record).collect())
+}
+
+fn all_shares() -> Result<Vec<(StateFolder, Manifest)>, Failure> {
+    all_of("shares", Manifest::read)
+}
+
+pub fn agents() -> Result<Vec<(StateFolder, Profile)>, Failure> {
+    all_of("agents", StateFolder::agent)
+}
+
+pub fn usual_for_agent(folder: &Path) -> Result<StateFolder, Failure> {
+    let digest = protocol::Digest::of(folder.as_os_str().as_encoded_bytes()).to_string();
+    Ok(StateFolder(usual("agents")?.0.join(&digest[..16])))
 }
 
 /// The state that already knows most of these replicas, and at least two, so that one can be added or left out.

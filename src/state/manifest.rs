@@ -39,11 +39,14 @@ pub struct KnownReplica {
     pub allow_unsafe: bool,
     #[serde(default)]
     pub receives_only: bool,
+    /// In a team's share.
+    #[serde(default)]
+    pub person: Option<String>,
 }
 
 impl KnownReplica {
     pub fn new(id: ReplicaId, name: String, location: Location) -> Self {
-        Self { id: id.0, name, location, active: true, allow_unsafe: false, receives_only: false }
+        Self { id: id.0, name, location, active: true, allow_unsafe: false, receives_only: false, person: None }
     }
 
     pub fn id(&self) -> ReplicaId {
@@ -52,13 +55,13 @@ impl KnownReplica {
 
     pub fn member(&self, site: SiteId, placement: Placement) -> Member {
         let is_remote = !matches!(self.location, Location::Folder(_) | Location::FolderAt { .. });
-        let Self { name, allow_unsafe, receives_only, .. } = self.clone();
-        Member { id: self.id(), site, placement, is_remote, name, allow_unsafe, receives_only }
+        let Self { name, person, allow_unsafe, receives_only, .. } = self.clone();
+        Member { id: self.id(), site, placement, is_remote, name, person, allow_unsafe, receives_only }
     }
 
     pub fn described(&self, site: String, remotes: &Remotes) -> HostedReplica {
         let (name, location, cloud) = (self.name.clone(), self.location.to_string(), self.location.kind(remotes));
-        HostedReplica { id: self.id(), name, location, cloud, site }
+        HostedReplica { id: self.id(), name, location, cloud, site, agent: None }
     }
 
     /// Whether the user means this replica by a name, a folder or an address.

@@ -8,7 +8,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use cloud_adapters::cloud::write_private;
-pub use discovery::{existing_for, usual, usual_for};
+pub use discovery::{agents, existing_for, usual, usual_for, usual_for_agent};
 pub use manifest::{KnownReplica, Locations, Manifest, random_bytes};
 
 use crate::Failure;
@@ -47,6 +47,11 @@ impl StateFolder {
 
     pub fn is_servers(&self) -> Result<bool, Failure> {
         self.0.join(SERVER_MARKER).try_exists().map_err(|error| self.failure(error))
+    }
+
+    /// `None` if it is no agent's.
+    pub fn agent(&self) -> Result<Option<client_agent::Profile>, Failure> {
+        client_agent::Profile::load(&self.0).map_err(|fault| fault.message)
     }
 
     pub fn make_servers(&self) -> Result<(), Failure> {

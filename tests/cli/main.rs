@@ -1,11 +1,13 @@
 //! The binary as a user runs it, on real folders and a real S3 server.
 
+mod agents;
 mod buckets;
 mod clouds;
 mod guards;
 mod hazards;
 mod history;
 mod interruptions;
+mod leasing;
 mod merging;
 mod mesh;
 mod simulating;

@@ -3,6 +3,7 @@
 //! The formulas are numbered as in the CoCloud paper; `docs/transfers.md` has the rules in words.
 
 mod adoption;
+mod agents;
 mod choice;
 mod map;
 mod route;
@@ -10,6 +11,7 @@ mod route;
 mod tests;
 
 pub use adoption::{Adoption, Change};
+pub use agents::Agent;
 pub use choice::Carrying;
 pub use map::{CloudLink, Duty, Estimate, Map, Node, PeerLink};
 pub use route::{Crossing, Route};

@@ -1,13 +1,13 @@
 //! The proxies, and what is known of their links to the clouds and to each other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use protocol::flow::Usage;
 use protocol::link::{Heartbeat, Sounding};
-use protocol::{ProxyId, SessionId, SiteId, Timestamp};
+use protocol::{ProxyId, SessionId, ShareId, SiteId, Timestamp};
 
-use crate::Crossing;
+use crate::{Agent, Crossing};
 
 /// Bytes a second, for a link that nobody has measured.
 const GUESSED_RATE: f64 = 1e7;
@@ -99,6 +99,8 @@ pub struct Map {
     pub clouds: BTreeMap<(SiteId, ProxyId), CloudLink>,
     /// By sender and receiver.
     pub peers: BTreeMap<(ProxyId, ProxyId), PeerLink>,
+    pub(crate) agents: BTreeMap<ProxyId, Agent>,
+    pub(crate) agents_by_share: BTreeSet<(ShareId, ProxyId)>,
 }
 
 impl Map {
@@ -132,7 +134,7 @@ impl Map {
     }
 
     pub fn observe(&mut self, id: ProxyId, beat: &Heartbeat, now: Timestamp) {
-        let Some(node) = self.proxies.get_mut(&id) else { return };
+        let Some(node) = self.proxies.get_mut(&id) else { return self.observe_agent(id, beat) };
         node.content_bytes = node.content_bytes.saturating_add(beat.content_bytes);
         node.crossed_bytes = node.crossed_bytes.saturating_add(beat.crossed_bytes);
         if beat.content_bytes > 0 {
@@ -161,7 +163,7 @@ impl Map {
     }
 
     pub fn session(&self, id: ProxyId) -> Option<SessionId> {
-        self.proxies.get(&id)?.session
+        self.proxies.get(&id).map_or_else(|| self.agents.get(&id)?.session, |node| node.session)
     }
 
     pub fn is_serving(&self, id: ProxyId) -> bool {

@@ -89,6 +89,7 @@ pub fn cloud_title(kind: &str) -> &'static str {
     match profile_named(kind) {
         Some(profile) => profile.title,
         None if kind == S3 => "S3",
+        None if kind == "agent" => "Computer",
         None => "Disk",
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use cloud_adapters::cloud::Account;
 use cloud_adapters::s3::S3Settings;
-use control_server::{Engine, FleetStatus, Hub};
+use control_server::{AgentStatus, Engine, FleetStatus, Hub};
 use protocol::{RelPath, ReplicaId, ShareId};
 
 #[derive(Clone)]
@@ -21,10 +21,11 @@ pub struct HostedReplica {
     pub id: ReplicaId,
     pub name: String,
     pub location: String,
-    /// A cloud's kind, `s3` or `disk`.
+    /// A cloud's kind, `s3`, `disk` or `agent`.
     pub cloud: String,
     /// As [`FleetStatus`] names it.
     pub site: String,
+    pub agent: Option<AgentStatus>,
 }
 
 /// The means of reaching one member's account.
@@ -44,6 +45,7 @@ pub struct SharePlan {
 pub struct PlannedReplica {
     pub id: ReplicaId,
     pub name: String,
+    pub person: String,
     pub cloud: String,
     /// A replica that cannot be reached still takes part, and its status says why.
     pub storage: Result<Storage, String>,

@@ -4,6 +4,7 @@
 //! who may do what exists once. Whatever runs the shares stands behind [`Host`].
 
 mod accounts;
+mod agents;
 mod alerts;
 mod api;
 mod host;

@@ -1,5 +1,6 @@
 //! Members' replicas: adding and ending them, and having the host run each share as the directory describes it.
 
+use control_server::AgentStatus;
 use protocol::{RelPath, ReplicaId, ShareId};
 
 use crate::accounts::{S3, cloud_title};
@@ -15,12 +16,20 @@ const AUTHOR_BYTES_MAX: usize = 48;
 const RESERVED_NAMES: [&str; 6] = ["current", "other", "both", "restore", "resolve", "cloudweave"];
 
 /// An author's name goes into file names and conflict marks.
+pub fn plain_name(name: &str) -> String {
+    let plain = name.replace(|c: char| !c.is_alphanumeric() && !" -_.'".contains(c), "_");
+    plain[..plain.floor_char_boundary(AUTHOR_BYTES_MAX)].trim().into()
+}
+
+pub fn is_reserved(name: &str) -> bool {
+    RESERVED_NAMES.contains(&name)
+}
+
 fn author_name(person: &str, cloud: &str, is_taken: impl Fn(&str) -> bool) -> String {
-    let plain = person.replace(|c: char| !c.is_alphanumeric() && !" -_.'".contains(c), "_");
-    let plain = plain[..plain.floor_char_boundary(AUTHOR_BYTES_MAX)].trim();
+    let plain = &plain_name(person);
     let numbered = (2..).map(|number| format!("{plain} {number}"));
     let mut names = [plain.into(), format!("{plain} on {}", cloud_title(cloud))].into_iter().chain(numbered);
-    names.find(|name| !RESERVED_NAMES.contains(&name.as_str()) && !is_taken(name)).unwrap_or_default()
+    names.find(|name| !is_reserved(name) && !is_taken(name)).unwrap_or_default()
 }
 
 impl Directory {
@@ -62,13 +71,21 @@ impl Directory {
         }
     }
 
-    fn add_seat(&mut self, share: &Id, person: &Id, account: Id, folder: RelPath) -> Answer<Id> {
+    fn add_seat(
+        &mut self,
+        share: &Id,
+        person: &Id,
+        account: Id,
+        folder: RelPath,
+        agents: &[AgentStatus],
+    ) -> Answer<Id> {
         self.check_seat(share, person, &account, &folder)?;
         if self.accounts[&account].secret.is_none() {
             return Err(Refusal::clash(format!("we no longer have access to it{}", cloud_adapters::cloud::RECONNECT)));
         }
         let (record, cloud) = (&self.shares[share], &self.accounts[&account].cloud);
-        let name = author_name(&self.name_of(person), cloud, |name| record.seats.iter().any(|seat| seat.name == name));
+        let taken = || record.seats.iter().map(|seat| &seat.name).chain(agents.iter().map(|agent| &agent.name));
+        let name = author_name(&self.name_of(person), cloud, |name| taken().any(|other| other == name));
         let (team, subject) = (record.team.clone(), format!("{}: {}", record.name, cloud_title(cloud)));
         let seat = Seat { replica: new_id(), name, person: person.clone(), account, folder, allow_unsafe: false };
         // An administrator needs no invitation.
@@ -96,6 +113,7 @@ impl Portal {
                 storage: self.storage(&seat.account).map_err(|refusal| refusal.message),
                 receives_only: team.members.get(&seat.person).is_none_or(|role| *role == Role::Viewer),
                 name: seat.name,
+                person: seat.person,
                 folder: seat.folder,
                 allow_unsafe: seat.allow_unsafe,
             })
@@ -110,6 +128,7 @@ impl Portal {
         shares.sort();
         shares.dedup();
         for id in shares {
+            self.revise_agents(&id).await?;
             match (self.plan(&id), id_bytes(&id)) {
                 (Some(plan), _) => self.host.arrange(plan).await.map_err(Refusal::unavailable)?,
                 (None, Some(id)) => self.host.end(ShareId(id)).await,
@@ -146,7 +165,9 @@ impl Portal {
         self.limits.count_restart(person)?;
         let _access = self.connections.lock(&account).await;
         self.check_is_below_top(&account, &folder).await?;
-        let replica = self.registry.change(|directory| directory.add_seat(share, person, account, folder)).await?;
+        let agents = self.hub()?.agents(ShareId(id_bytes(share).unwrap_or_default()));
+        let replica =
+            self.registry.change(|directory| directory.add_seat(share, person, account, folder, &agents)).await?;
         self.arrange(vec![share.clone()]).await.map(|()| replica)
     }
 
@@ -193,7 +214,7 @@ mod tests {
         }
         let team = directory.create_team(&ada, "Lab").unwrap();
         let share = directory.create_share(&ada, &team, "Paper").unwrap();
-        directory.add_seat(&share, &ada, ada.clone(), RelPath::new("paper").unwrap()).unwrap();
+        directory.add_seat(&share, &ada, ada.clone(), RelPath::new("paper").unwrap(), &[]).unwrap();
         let is_free = |folder| directory.check_seat(&share, "bo", "bo", &RelPath::new(folder).unwrap()).is_ok();
         assert_eq!(["", "paper", "paper/inner", "papers"].map(is_free), [false, false, false, true]);
     }

@@ -108,7 +108,7 @@ impl Observer {
                 let details = json!({ "path": conflict.path, "kind": conflict.kind, "author": conflict.author });
                 self.alert(Alert { share, kind: "conflict", details });
             }
-            Event::Conflict(_) => {}
+            Event::Conflict(_) | Event::Lease { .. } => {}
             Event::Trouble { replica, problem } => match problem.kind {
                 _ if problem.path.is_some() => {}
                 ProblemKind::Throttled => {

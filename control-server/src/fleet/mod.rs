@@ -1,6 +1,7 @@
 //! The proxies of a server: who may join, who is alive, and who serves, leaves or stands by. No I/O: the caller
 //! supplies the time and the random bytes, and commits the writes before it acts on an answer.
 
+mod agents;
 mod records;
 mod status;
 #[cfg(test)]
@@ -16,6 +17,7 @@ use protocol::{Digest, ProxyId, SessionId, Timestamp};
 use topology::{Adoption, Change, Duty, Map};
 
 use crate::store::{Store, StoreError, Table, Write, read_rows};
+pub use agents::{AgentRole, AgentStatus, AgentTerms};
 use records::{Invitation, Record, Standing, check_name};
 pub use status::{CloudStatus, FleetStatus, LinkStatus, ProxyState, ProxyStatus};
 
@@ -68,6 +70,7 @@ pub struct Fleet {
     pub settings: FleetSettings,
     records: Tracked<ProxyId, Record>,
     invitations: Tracked<Digest, Invitation>,
+    agents: Tracked<ProxyId, agents::AgentRecord>,
     present: BTreeMap<ProxyId, Presence>,
     sessions_begun: u64,
     map: Map,
@@ -80,6 +83,7 @@ impl Fleet {
         let mut fleet = Self {
             records: read_rows(store, Table::Proxies).await?.into_iter().collect(),
             invitations: read_rows(store, Table::JoinTokens).await?.into_iter().collect(),
+            agents: read_rows(store, Table::Agents).await?.into_iter().collect(),
             present: BTreeMap::new(),
             sessions_begun: 0,
             map: Map::default(),
@@ -87,7 +91,7 @@ impl Fleet {
             events: Vec::new(),
             settings,
         };
-        fleet.records.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| fleet.chart(id));
+        fleet.known().collect::<Vec<_>>().into_iter().for_each(|id| fleet.chart(id));
         Ok(fleet)
     }
 
@@ -99,7 +103,12 @@ impl Fleet {
         let proxies = self.records.take_written().into_iter();
         let tokens = self.invitations.take_written().into_iter();
         let proxies = proxies.map(|id| Write::new(Table::Proxies, &id, self.records.get(&id)));
-        proxies.chain(tokens.map(|id| Write::new(Table::JoinTokens, &id, self.invitations.get(&id)))).collect()
+        let agents =
+            self.agents.take_written().into_iter().map(|id| Write::new(Table::Agents, &id, self.agents.get(&id)));
+        proxies
+            .chain(tokens.map(|id| Write::new(Table::JoinTokens, &id, self.invitations.get(&id))))
+            .chain(agents)
+            .collect()
     }
 
     pub fn take_events(&mut self) -> Vec<FleetEvent> {
@@ -108,6 +117,9 @@ impl Fleet {
 
     /// Brings the map into line with a proxy's record and presence.
     fn chart(&mut self, id: ProxyId) {
+        if self.agents.contains_key(&id) {
+            return self.chart_agent(id);
+        }
         let session = self.present.get(&id).map(|presence| presence.session);
         match self.records.get(&id).and_then(|record| Some((record, record.standing.duty()?))) {
             Some((record, duty)) => self.map.set(id, &record.name, session, duty),
@@ -139,9 +151,9 @@ impl Fleet {
         })
     }
 
-    /// Revoked ones too, so that they can be told.
+    /// Agents and revoked proxies too, so that they can be told.
     pub fn known(&self) -> impl Iterator<Item = ProxyId> {
-        self.records.keys().copied()
+        self.records.keys().chain(self.agents.keys()).copied()
     }
 
     fn check_free(&self, name: &str) -> Result<(), String> {
@@ -213,7 +225,12 @@ impl Fleet {
 
     /// Returns when a certificate issued now is to expire.
     pub fn renew(&mut self, id: ProxyId, now: Timestamp) -> Timestamp {
-        let expires = now + self.settings.certificate_lifetime;
+        let lifetime = if self.agents.contains_key(&id) {
+            agents::CERTIFICATE_LIFETIME
+        } else {
+            self.settings.certificate_lifetime
+        };
+        let expires = now + lifetime;
         self.records.get_mut(&id).into_iter().for_each(|record| record.expires = Some(expires));
         expires
     }
@@ -221,16 +238,17 @@ impl Fleet {
     /// Starts a session, which ends any earlier one of the same proxy.
     pub fn connect(&mut self, id: ProxyId, address: SocketAddr, now: Timestamp) -> Result<(String, SessionId), String> {
         let record = self.members().find(|(known, _)| *known == id).map(|(_, record)| record.clone());
-        let record = record.ok_or("this proxy has been revoked; to use the machine again, join with a new token")?;
+        let name = record.as_ref().map(|record| &record.name).or(self.map.agent(id).map(|agent| &agent.name)).cloned();
+        let name = name.ok_or("this proxy has been revoked; to use the machine again, join with a new token")?;
         self.sessions_begun += 1;
         let session = SessionId(self.sessions_begun);
         self.present.insert(id, Presence { session, address, heard_at: now });
-        if let Standing::Starting(_) = record.standing {
+        if let Some(Record { standing: Standing::Starting(_), .. }) = record {
             self.set_standing(id, Standing::Adopted);
         }
         self.chart(id);
-        self.events.push(FleetEvent::Connected(record.name.clone()));
-        Ok((record.name, session))
+        self.events.extend(record.map(|record| FleetEvent::Connected(record.name)));
+        Ok((name, session))
     }
 
     pub fn hear(&mut self, id: ProxyId, session: SessionId, beat: &Heartbeat, now: Timestamp) {
@@ -244,7 +262,7 @@ impl Fleet {
         if self.map.session(id) == Some(session) {
             self.present.remove(&id);
             self.chart(id);
-            self.events.push(FleetEvent::Lost(self.name(id), cause.into()));
+            self.events.extend(self.records.get(&id).map(|record| FleetEvent::Lost(record.name.clone(), cause.into())));
         }
     }
 
@@ -313,6 +331,7 @@ impl Fleet {
             self.disconnect(id, session, "its heartbeats have stopped");
         }
         self.invitations.retain(|_, invitation| now < invitation.expires + INVITATION_MEMORY);
+        self.drop_expired_links(now);
         self.map.choose_relays();
         for id in
             self.with_standing(|standing| matches!(standing, Standing::Starting(at) if now.since(at) > START_PATIENCE))
@@ -339,17 +358,29 @@ impl Fleet {
         }
     }
 
+    fn present_proxies(&self) -> impl Iterator<Item = (ProxyId, SocketAddr)> {
+        self.map.proxies.keys().filter_map(|id| Some((*id, self.present.get(id)?.address)))
+    }
+
+    pub fn has_proxy_at(&self, address: SocketAddr) -> bool {
+        self.present_proxies().any(|(_, at)| at == address)
+    }
+
     pub fn directory(&self, id: ProxyId) -> Directory {
-        let via = |other: ProxyId| self.map.peers.get(&(other, id)).and_then(|link| link.via);
-        let neighbour = |(other, presence): (&ProxyId, &Presence)| Neighbour {
-            id: *other,
-            name: self.name(*other),
-            address: presence.address,
-            via: via(*other),
-        };
-        Directory {
-            neighbours: self.present.iter().filter(|(other, _)| **other != id).map(neighbour).collect(),
-            relays: self.map.peers.iter().filter(|(_, link)| link.via == Some(id)).map(|(pair, _)| *pair).collect(),
+        if self.agents.contains_key(&id) {
+            return self.agents_directory(id);
         }
+        let neighbour = |(other, address): (ProxyId, SocketAddr)| Neighbour {
+            id: other,
+            name: self.name(other),
+            address: Some(address),
+            via: self.map.peers.get(&(other, id)).and_then(|link| link.via),
+        };
+        let mut directory = Directory {
+            neighbours: self.present_proxies().filter(|(other, _)| *other != id).map(neighbour).collect(),
+            relays: self.map.peers.iter().filter(|(_, link)| link.via == Some(id)).map(|(pair, _)| *pair).collect(),
+        };
+        self.add_agents_to(&mut directory, id);
+        directory
     }
 }

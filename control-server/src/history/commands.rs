@@ -10,8 +10,8 @@ use super::conflicts::Settlement;
 use super::{HistoryRow, Keep, RestorePoint, Restored};
 use crate::browse::Chosen;
 use crate::engine::{CommandError, Engine};
+use crate::leases::Actor;
 use crate::share::Share;
-use crate::store::StoreError;
 
 const FETCHES_AT_ONCE: usize = 16;
 
@@ -32,18 +32,21 @@ impl Share {
 }
 
 impl Engine {
-    async fn transact_for<T>(
+    /// Refuses if another holds a lease on one of the files.
+    pub(crate) async fn transact_for<T>(
         &self,
-        by: Option<&str>,
+        by: &Actor,
+        files: &[EntryId],
         change: impl FnOnce(&mut Share, Timestamp) -> T,
-    ) -> Result<T, StoreError> {
+    ) -> Result<T, CommandError> {
         self.transact(|share, now| {
-            share.commander = by.map(Into::into);
+            share.check_unleased(files.iter().copied(), by)?;
+            share.commander = by.name().map(Into::into);
             let result = change(share, now);
             share.commander = None;
-            result
+            Ok(result)
         })
-        .await
+        .await?
     }
 
     pub async fn history(&self, path: &RelPath, limit: usize) -> Result<Vec<HistoryRow>, CommandError> {
@@ -93,35 +96,34 @@ impl Engine {
     }
 
     /// Changes nothing unless every version that it needs is at hand.
-    pub async fn restore(
-        &self,
-        path: &RelPath,
-        point: &RestorePoint,
-        by: Option<&str>,
-    ) -> Result<Restored, CommandError> {
+    pub async fn restore(&self, path: &RelPath, point: &RestorePoint, by: &Actor) -> Result<Restored, CommandError> {
         let planned = self.with_log(|share, log, _| {
             let plan = share.plan_restore(path, point, log)?;
             let changed = plan.put.iter().filter_map(|(id, path, file)| Some((*id, path, file.as_ref()?.version)));
             let changed = changed.filter(|(id, _, version)| share.differs(*id, *version));
             let needs: Vec<_> =
                 changed.filter_map(|(id, path, v)| Some((path.clone(), share.wanted_version(id, v)?))).collect();
-            Ok::<_, CommandError>((plan, needs))
+            let altered =
+                plan.put.iter().filter(|(id, _, file)| file.is_some_and(|file| share.differs(*id, file.version)));
+            let files: Vec<EntryId> = altered.map(|(id, ..)| *id).chain(plan.remove.iter().copied()).collect();
+            Ok::<_, CommandError>((plan, needs, files))
         });
-        let (plan, needs) = planned.await??;
+        let (plan, needs, files) = planned.await??;
         let fetches =
             futures::stream::iter(needs).map(|(path, wanted)| async move { self.fetch(&path, wanted, false).await });
         fetches.buffer_unordered(FETCHES_AT_ONCE).try_for_each(|_| async { Ok(()) }).await?;
-        Ok(self.transact_for(by, |share, now| share.apply_restore(plan, now)).await?)
+        self.transact_for(by, &files, |share, now| share.apply_restore(plan, now)).await
     }
 
-    pub async fn resolve(&self, path: &RelPath, keep: &Keep, by: Option<&str>) -> Result<(), CommandError> {
+    pub async fn resolve(&self, path: &RelPath, keep: &Keep, by: &Actor) -> Result<(), CommandError> {
         match self.transact(|share, _| share.plan_settlement(path, keep)).await?? {
             Settlement::Marks { entry, version, author } => {
                 let marked = self.transact(|share, _| share.wanted_version(entry, version)).await?;
                 let marked = marked.ok_or_else(|| CommandError::Refused(format!("{path} changed meanwhile")))?;
                 match self.request(Work::Ask(Question::Choose { marked, author })).await? {
                     Ok(Outcome::Answered(Answer::Merged(made))) => {
-                        self.transact_for(by, |share, now| share.settle_with(entry, version, made, now)).await?
+                        self.transact_for(by, &[entry], |share, now| share.settle_with(entry, version, made, now))
+                            .await?
                     }
                     Ok(Outcome::Answered(Answer::No(why))) => Err(CommandError::Refused(format!("{path}: {why}"))),
                     Ok(_) => Err(CommandError::Refused(format!("{path}: the proxy gave no answer"))),
@@ -144,15 +146,16 @@ impl Engine {
                         let turned = self.merge(path, base, [loser, won]).await?;
                         let turned = Wanted { content: turned.content, sources: Vec::new(), basis: None };
                         let made = self.merge(path, merged, [turned, now]).await?;
-                        self.transact_for(by, |share, now| share.settle_with(entry, current, made, now)).await??;
+                        self.transact_for(by, &[entry], |share, now| share.settle_with(entry, current, made, now))
+                            .await??;
                         winner = None;
                     }
                     Some((.., loser, None)) => drop(self.fetch(path, loser, false).await?),
                     None => {}
                 }
-                Ok(self
-                    .transact_for(by, |share, now| share.settle_versions(&conflicts, winner, keep_both, now))
-                    .await?)
+                let files: Vec<EntryId> = conflicts.iter().map(|key| key.0).filter(|_| winner.is_some()).collect();
+                self.transact_for(by, &files, |share, now| share.settle_versions(&conflicts, winner, keep_both, now))
+                    .await
             }
         }
     }

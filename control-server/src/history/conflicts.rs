@@ -106,6 +106,7 @@ impl Share {
                     "version {short} from {author} is kept in history, since {cause}; {resolve} current|other|both`"
                 ),
             ),
+            Conflict::Waited => return None,
             Conflict::StaleSave => (
                 "stale_save",
                 format!(
@@ -251,7 +252,7 @@ impl Share {
         let Some(current) = self.head.file(entry) else { return };
         let attributes = Attributes { modified: Some(now), ..version.attributes };
         let (parents, authors) = (vec![current.version], vec![RESOLVER.into()]);
-        let version = Version { parents, authors, attributes, recorded: now, stale: false, ..version };
+        let version = Version { parents, authors, attributes, recorded: now, stale: false, leased: false, ..version };
         let version = self.head.add_version(current.node, version);
         self.head.set_version(FileRef { version, ..current });
     }

@@ -87,8 +87,13 @@ impl Share {
         undone: impl Fn(&LogRow) -> bool,
         removes_newer: bool,
     ) -> Result<RestorePlan, CommandError> {
-        let mut entries: BTreeMap<EntryId, HeadEntry> =
-            self.head.tree().iter().map(|(id, at)| (id, at.clone())).collect();
+        let mut entries: BTreeMap<EntryId, HeadEntry> = self
+            .head
+            .tree()
+            .iter()
+            .filter(|(id, _)| !self.is_marker_entry(*id))
+            .map(|(id, at)| (id, at.clone()))
+            .collect();
         for (_, row) in log.iter().rev().filter(|(_, row)| undone(row)) {
             match &row.change.before {
                 Some((_, before)) => entries.insert(row.change.id, before.clone()),
@@ -105,7 +110,12 @@ impl Share {
         let wanted = then.subtree(top);
         let kept: BTreeSet<EntryId> = wanted.iter().copied().collect();
         let present = self.head.tree().find(path).filter(|_| removes_newer).map(|top| self.head.tree().subtree(top));
-        let remove = present.unwrap_or_default().into_iter().rev().filter(|id| !kept.contains(id)).collect();
+        let remove = present
+            .unwrap_or_default()
+            .into_iter()
+            .rev()
+            .filter(|id| !kept.contains(id) && !self.is_marker_entry(*id))
+            .collect();
         let put = wanted.into_iter().filter_map(|id| Some((id, path_now(id), then.get(id)?.value))).collect();
         Ok(RestorePlan { put, remove })
     }
@@ -118,6 +128,7 @@ impl Share {
 
     pub(crate) fn apply_restore(&mut self, plan: RestorePlan, now: Timestamp) -> Restored {
         let mut outcome = Restored::default();
+        self.lift_markers();
         let leaving: BTreeSet<EntryId> = plan.remove.iter().copied().chain(plan.put.iter().map(|put| put.0)).collect();
         let removed_paths: Vec<RelPath> = plan.remove.iter().map(|id| self.head.tree().path(*id)).collect();
         let mut folders: BTreeMap<RelPath, EntryId> = BTreeMap::new();
@@ -166,7 +177,8 @@ impl Share {
                 let old = self.head.version(file.version).clone();
                 let attributes = Attributes { modified: Some(now), ..old.attributes };
                 let (parents, authors) = (vec![current.version], vec![RESTORER.into()]);
-                let version = Version { parents, authors, attributes, recorded: now, stale: false, ..old };
+                let version =
+                    Version { parents, authors, attributes, recorded: now, stale: false, leased: false, ..old };
                 let restored = FileRef { version: self.head.add_version(current.node, version), ..current };
                 self.head.set_version(restored);
                 Some(restored)

@@ -4,8 +4,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use merge_engine::tree::{Conflict, ConflictKey};
 use protocol::message::Answer;
-use protocol::{Digest, Timestamp, VersionId};
+use protocol::{Digest, Timestamp, Version, VersionId};
 
 use super::{Log, LogRow};
 use crate::settings::Mode;
@@ -64,10 +65,18 @@ impl Share {
         before.into_iter().chain(after).chain(merged.into_iter().flat_map(|version| version.parents.clone())).collect()
     }
 
+    /// A save that had to wait is in no row of the log, so its record stays for as long as a row would.
+    fn is_kept(&self, key: ConflictKey, conflict: &Conflict, now: Timestamp) -> bool {
+        let is_young = |version: &Version| now.since(version.recorded) < self.settings.history_age_max.max(AGE_MIN);
+        let is_worth_keeping =
+            || self.lease_over(key.0).is_some() || self.head.versions.get(&key.1).is_some_and(is_young);
+        self.is_current(key, conflict, now) || (*conflict == Conflict::Waited && is_worth_keeping())
+    }
+
     fn clean_up(&mut self, log: &Log, now: Timestamp) {
         (self.counters.cleaned_at, self.counters.bytes_replaced) = (Some(now), 0);
         self.held_as.clear();
-        let ended = self.head.conflicts.iter().filter(|(key, conflict)| !self.is_current(**key, conflict, now));
+        let ended = self.head.conflicts.iter().filter(|(key, conflict)| !self.is_kept(**key, conflict, now));
         for key in ended.map(|(key, _)| *key).collect::<Vec<_>>() {
             self.head.conflicts.remove(&key);
         }
@@ -109,6 +118,6 @@ impl Share {
                 Answer::Stale(_) | Answer::No(_) => None,
             }));
         }
-        self.prune(digests.into_iter().collect());
+        self.prune(digests.into_iter().collect(), now);
     }
 }

@@ -16,8 +16,8 @@ pub struct HistoryRow {
     /// RFC 3339, in UTC.
     pub time: String,
     pub author: String,
-    /// `created`, `edited`, `saved`, `stale save`, `merged`, `merged with marks`, `restored`, `touched`, `moved` or
-    /// `deleted`. A `saved` version went into a merge, and was never the share's own.
+    /// `created`, `edited`, `saved`, `stale save`, `merged`, `merged with marks`, `restored`, `touched`, `moved`,
+    /// `deleted` or `waiting`. A `saved` version was never the share's own, and a `waiting` one waits for a lock.
     pub change: String,
     pub path: String,
     pub moved_from: Option<String>,
@@ -31,6 +31,7 @@ pub struct HistoryRow {
 
 /// The author of changes made by `restore`.
 pub(crate) const RESTORER: &str = "restore";
+const WAITING: &str = "waiting";
 
 impl LogRow {
     pub(super) fn files(&self) -> [Option<FileRef>; 2] {
@@ -75,7 +76,7 @@ impl Share {
         let rows: Vec<&LogRow> = log.iter().map(|(_, row)| row).filter(concerns).collect();
         let mut shown: BTreeSet<VersionId> =
             rows.iter().flat_map(|row| row.files()).flatten().map(|f| f.version).collect();
-        let mut timeline: Vec<HistoryRow> = Vec::new();
+        let (mut timeline, waiting): (Vec<HistoryRow>, _) = (Vec::new(), self.waiting_saves());
         for row in rows.into_iter().rev() {
             if timeline.len() >= limit {
                 break;
@@ -88,9 +89,16 @@ impl Share {
             let aside = self.head.conflicts_of(row.change.id).map(|((_, version), _)| version);
             for id in parents.chain(aside).filter(|id| shown.insert(*id)) {
                 let Some(version) = self.head.versions.get(&id) else { continue };
-                timeline.push(version_row(id, version, if version.stale { "stale save" } else { "saved" }, path));
+                let change = match () {
+                    () if waiting.contains(&(row.change.id, id)) => WAITING,
+                    () if version.stale => "stale save",
+                    () => "saved",
+                };
+                timeline.push(version_row(id, version, change, path));
             }
         }
+        // A save that waits is later than the row that it was found under.
+        timeline.sort_by_key(|row| row.change != WAITING);
         if let Some(file) = self.head.file(entry).filter(|_| timeline.is_empty()) {
             timeline.push(version_row(file.version, self.head.version(file.version), "created", path));
         }

@@ -1,5 +1,6 @@
 //! The driver of a [`Fleet`]: it stores what that decides, and carries orders and reports between shares and proxies.
 
+mod agents;
 mod sessions;
 
 use std::collections::BTreeMap;
@@ -18,20 +19,29 @@ use tokio::sync::{mpsc, watch};
 use topology::Map;
 
 use crate::engine::{Clock, CommandError, Engine, Proxies};
-use crate::fleet::{Fleet, FleetEvent, FleetSettings, FleetStatus};
+use crate::fleet::{AgentRole, AgentTerms, Fleet, FleetEvent, FleetSettings, FleetStatus};
 use crate::store::{Store, StoreError, Table, Write, read_rows};
+pub use agents::AGENT_LINK_LIFE;
 use sessions::Session;
 
 /// The share id under which the server's own rows are stored.
 pub const SERVER_ROWS: ShareId = ShareId([0; 16]);
 const TICKS_PER_PATIENCE: u32 = 10;
 
-/// Holds the replicas' credentials and notes, and lends them to proxies.
+/// Holds the replicas' credentials and notes, and lends them to proxies. It also knows the commands' form.
 #[async_trait]
 pub trait Lender: Send + Sync {
     async fn access(&self, share: ShareId, replica: ReplicaId, with_notes: bool) -> Result<Access, Fault>;
     async fn token(&self, share: ShareId, replica: ReplicaId, refused: Option<String>) -> Result<String, Fault>;
     async fn note(&self, share: ShareId, replica: ReplicaId, key: &str, bytes: Option<Vec<u8>>) -> Result<(), Fault>;
+    /// Carries out a command, as far as the agent's member may.
+    async fn command(
+        &self,
+        engine: &Engine,
+        agent: &AgentTerms,
+        role: AgentRole,
+        request: &[u8],
+    ) -> Result<Vec<u8>, Fault>;
 }
 
 struct State {
@@ -180,9 +190,9 @@ impl Hub {
     fn publish(&self) {
         let State { fleet, sessions, .. } = &mut *self.state.lock();
         for (id, ended) in sessions.extract_if(.., |id, session| fleet.map().session(*id) != Some(session.id)) {
-            ended.end(match fleet.map().proxies.contains_key(&id) {
+            ended.end(match fleet.map().proxies.contains_key(&id) || fleet.agent(id).is_some() {
                 true => Refusal::Passing("the server has ended the session".into()),
-                false => Refusal::Lasting("this proxy has been revoked".into()),
+                false => Refusal::Lasting("it has been revoked".into()),
             });
         }
         sessions.iter_mut().for_each(|(id, session)| session.update_directory(fleet.directory(*id)));

@@ -17,6 +17,8 @@ use crate::engine::CommandError;
 /// How long a new connection has to say what it wants, and to take the answer.
 const GREETING_PATIENCE: Duration = Duration::from_secs(5);
 
+const AGENTS_CALL_BYTES_MAX: usize = 1 << 20;
+
 pub(super) struct Session {
     pub id: SessionId,
     pub key: TicketKey,
@@ -80,8 +82,8 @@ impl Hub {
         let greeting =
             timeout(GREETING_PATIENCE, greeting).await.unwrap_or_else(|_| Err(Fault::other("it says nothing")));
         match greeting.map_err(|fault| Refusal::Passing(fault.message))? {
-            (Call::Join { secret, public_key }, call) => {
-                let joined = self.join(secret, &public_key).await;
+            (asked @ (Call::Join { .. } | Call::JoinAsAgent { .. }), call) => {
+                let joined = self.join(asked).await;
                 let refusal = joined.as_ref().err().map(|fault| Refusal::Lasting(fault.message.clone()));
                 call.answer(joined, false).await;
                 let _ = timeout(GREETING_PATIENCE, channel.closed()).await;
@@ -89,7 +91,7 @@ impl Hub {
             }
             (Call::Hello { address }, call) => {
                 let known: Vec<ProxyId> = self.state.lock().fleet.known().collect();
-                let stranger = || Refusal::Lasting("the server does not know this proxy; join with a new token".into());
+                let stranger = || Refusal::Lasting("the server does not know it, so it has to join again".into());
                 self.host(channel, channel.identify(known.into_iter()).ok_or_else(stranger)?, address, call).await
             }
             _ => Err(Refusal::Lasting("a session has to start with a greeting".into())),
@@ -100,10 +102,18 @@ impl Hub {
         expires - self.state.lock().fleet.settings.certificate_lifetime * 2 / 3
     }
 
-    async fn join(&self, secret: [u8; 16], public_key: &[u8]) -> Result<Reply, Fault> {
-        let proxy = ProxyId(random()?);
-        let expires = self.command(|fleet, now| fleet.join(secret, proxy, now)).await.map_err(failed)?;
-        let certificate = self.authority.certify(proxy, public_key, expires)?;
+    async fn join(&self, call: Call) -> Result<Reply, Fault> {
+        let fresh = ProxyId(random()?);
+        let joined = self.command(|fleet, now| match call {
+            Call::Join { secret, public_key } => Ok((fresh, public_key, fleet.join(secret, fresh, now)?)),
+            Call::JoinAsAgent { secret, public_key, notifies_only } => {
+                let agent = fleet.join_agent(secret, notifies_only, now)?;
+                Ok((agent, public_key, fleet.renew(agent, now)))
+            }
+            _ => Err("that is no call to join".into()),
+        });
+        let (proxy, public_key, expires) = joined.await.map_err(failed)?;
+        let certificate = self.authority.certify(proxy, &public_key, expires)?;
         Ok(Reply::Joined { proxy, certificate, renew_at: self.renewal_time(expires) })
     }
 
@@ -193,7 +203,9 @@ impl Hub {
         Ok(())
     }
 
-    async fn answer(self: Arc<Self>, proxy: ProxyId, id: SessionId, mut call: Responder) {
+    async fn answer(self: Arc<Self>, proxy: ProxyId, id: SessionId, call: Responder) {
+        let is_agent = self.state.lock().fleet.agent(proxy).is_some();
+        let mut call = if is_agent { call.within(AGENTS_CALL_BYTES_MAX) } else { call };
         let reply = async { self.reply(proxy, id, call.question().await?).await }.await;
         call.answer(reply, false).await;
     }
@@ -205,10 +217,14 @@ impl Hub {
                 false => Err(Fault::other("another proxy has been given the replica")),
             };
         self.with_session(proxy, id, |_| ())?;
+        let (is_proxy, agent) = {
+            let fleet = &self.state.lock().fleet;
+            (fleet.map().proxies.contains_key(&proxy), fleet.agent(proxy).map(|(terms, role)| (terms.clone(), role)))
+        };
         match call {
             Call::Heartbeat(beat) => {
                 self.state.lock().fleet.hear(proxy, id, &beat, self.clock.now());
-                if beat.clouds.iter().any(|reading| reading.sounding.is_some()) {
+                if is_proxy && beat.clouds.iter().any(|reading| reading.sounding.is_some()) {
                     self.publish();
                 }
                 Ok(Reply::Done)
@@ -218,6 +234,11 @@ impl Hub {
                 let certificate = self.authority.certify(proxy, &public_key, expires)?;
                 Ok(Reply::Renewed { certificate, renew_at: self.renewal_time(expires) })
             }
+            call if !is_proxy => {
+                let (terms, role) = agent.ok_or_else(|| Fault::other("it has been revoked"))?;
+                self.reply_to_agent(terms, role, call).await
+            }
+            Call::Notices(_) | Call::Command(_) => Err(Fault::other("only an agent may ask that")),
             Call::Access { share, replica, serves } => {
                 if serves {
                     check_serves(share, replica)?;
@@ -231,7 +252,9 @@ impl Hub {
                 check_serves(share, replica)?;
                 self.lender.note(share, replica, &key, bytes).await.map(|()| Reply::Done)
             }
-            Call::Join { .. } | Call::Hello { .. } => Err(Fault::other("the session has begun already")),
+            Call::Join { .. } | Call::JoinAsAgent { .. } | Call::Hello { .. } => {
+                Err(Fault::other("the session has begun already"))
+            }
         }
     }
 }

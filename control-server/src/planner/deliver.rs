@@ -18,6 +18,10 @@ pub(crate) enum Next {
     Record(FileRef),
     /// The replica cannot move folders, so this one becomes a stranger: its contents move out, and then it goes.
     Retire,
+    /// It has moved out of the replica's chosen folders, so it and all within it become strangers, and go.
+    Leave,
+    /// It has moved into the chosen folders. What the replica may still have of it outside them is left alone.
+    Forget,
     /// This entry of the replica is already where the wanted one belongs, and becomes it.
     TakeOver(EntryId, Target),
     /// This entry, which is a viewer's own, is where the wanted one belongs.
@@ -91,7 +95,9 @@ impl Delivery<'_> {
     pub fn next(&self, id: EntryId) -> Next {
         let base = self.view.base().get(id);
         if self.view.is_veiled(id) {
-            return Next::Rest;
+            let is_left_out = |path: RelPath| self.rules.leaves_out(path.as_str(), self.head.file(id).is_none());
+            let has_come_in = self.head.tree().has(id) && !is_left_out(self.head.tree().path(id));
+            return if has_come_in && is_left_out(self.view.seen().path(id)) { Next::Forget } else { Next::Rest };
         }
         let Some(wanted) = self.head.tree().get(id) else {
             return base.map_or(Next::Rest, |base| self.remove(id, base));
@@ -104,6 +110,7 @@ impl Delivery<'_> {
                 }
                 _ => Next::Rest,
             },
+            Some(_) if self.rules.leaves_out(self.head.tree().path(id).as_str(), wanted.value.is_none()) => Next::Leave,
             _ if self.rules.ignores(&self.head.tree().path(id), wanted.value.is_none()) => Next::Rest,
             Some(base) if base.value.file.is_none() && !self.capabilities.moves_folders => {
                 (self.change_within)(id).map_or(Next::Retire, wait)

@@ -19,9 +19,9 @@ impl Share {
     /// Some other replica's site and proxy, to stand for the far end of a path.
     pub(super) fn far_end(&self, index: usize) -> Option<(SiteId, ProxyId)> {
         let site = self.replicas[index].member.as_ref()?.site;
-        self.replicas
-            .iter()
-            .find_map(|other| Some((other.member.as_ref()?.site, other.home()?)).filter(|end| end.0 != site))
+        self.replicas.iter().find_map(|other| {
+            Some((other.member.as_ref()?.site, other.home()?)).filter(|end| end.0 != site && !other.is_agent())
+        })
     }
 
     /// The proxy that last carried this file to or from the replica's site, if it is still there.
@@ -98,7 +98,7 @@ impl Share {
             let fits = target.capabilities().is_some_and(|can| can.file_bytes_max.is_none_or(|most| file.size <= most));
             let takes_writes = target.unaccepted_hazard().is_none() && target.record.full.is_none() && fits;
             let lacks_it = held.is_some() || path.is_some_and(|path| target.view.seen().find(path).is_none());
-            if !(self.is_active(other) && target.is_current() && takes_writes && lacks_it) {
+            if !(self.is_active(other) && target.is_current() && takes_writes && lacks_it) || target.is_agent() {
                 continue;
             }
             let basis = held.map(|(base, seen)| (self.head.version(base.version).content, target.original(id, seen)));

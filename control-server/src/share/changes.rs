@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use merge_engine::tree::{Context, Head, View, absorb};
+use merge_engine::tree::{Context, Deferred, Head, View, absorb};
 use protocol::{EntryId, Sketch, Timestamp};
 
 use super::{Event, Replica, Share};
@@ -53,6 +53,11 @@ impl Replica {
     /// How many files of the head it has deleted, not counting those already let through.
     pub fn pending_deletes(&self, head: &Head) -> usize {
         self.changes.missing.keys().filter(|id| head.file(**id).is_some()).count()
+    }
+
+    /// Whether a change of its own can be expected to join the head soon.
+    pub fn is_on_its_way(&self, id: EntryId) -> bool {
+        !self.queue.has_failed(id) && !self.record.waiting.contains(&id)
     }
 
     /// Whether a new file that has yet to be read may turn out to be one that has gone.
@@ -136,12 +141,17 @@ impl Share {
         if deleted > 0 && replica.record.joined {
             replica.record.guard.count(now, deleted);
         }
-        replica.record.joined |= replica.changes.all.iter().all(|id| replica.queue.has_failed(*id));
+        replica.record.joined |= replica.changes.all.iter().all(|id| !replica.is_on_its_way(*id));
     }
 
     /// Returns how many files that deleted.
     pub(super) fn join_head(&mut self, index: usize, batch: &[EntryId], now: Timestamp) -> usize {
+        let (markers, batch): (Vec<EntryId>, Vec<EntryId>) =
+            batch.iter().partition(|id| self.concerns_a_marker(index, **id));
+        let leases = self.leases_seen_from(index);
+        self.lift_markers();
         let (settings, replica) = (&self.settings, &mut self.replicas[index]);
+        replica.record.waiting.retain(|id| !batch.contains(id));
         let busy = &replica.busy;
         let mut context = Context {
             author: replica.record.name.as_str().into(),
@@ -153,10 +163,17 @@ impl Share {
             stale_window: settings.stale_window,
             devices: &settings.devices,
             is_busy: &|id| busy.contains_key(&id),
+            leases: &leases,
         };
-        let asks = absorb(&mut self.head, &mut replica.view, batch, &mut context);
+        let Deferred { asks, waiting } = absorb(&mut self.head, &mut replica.view, &batch, &mut context);
         let (author, id) = (context.author, replica.id);
         let logged = self.counters.next_change;
+        self.hold_back(index, &waiting, now);
+        for marker in markers {
+            if self.replicas[index].view.is_changed(marker) {
+                self.read_marker(index, marker, now);
+            }
+        }
         let deleted = self.publish(&author, Some(id), now);
         let made_progress = self.counters.next_change > logged;
 
@@ -165,6 +182,9 @@ impl Share {
         replica.reconsider(&self.head, now);
         // Whatever is still changed waits for a reading, an answer or a second look, each of which is noted.
         replica.changes.due = !replica.changes.candidates.is_empty() && made_progress;
+        for (id, _) in &waiting {
+            replica.changes.candidates.remove(id);
+        }
         for (id, ask) in asks.into_iter().filter(|(id, _)| replica.view.fresh(*id).is_some()) {
             replica.changes.candidates.remove(&id);
             replica.asks.insert(id, ask);

@@ -33,6 +33,11 @@ impl Share {
         }
     }
 
+    /// Of two that are the same folder, the one that is synced.
+    pub(crate) fn replica_named(&self, name: &str) -> Result<usize, CommandError> {
+        self.chosen(Some(name)).map(|all| self.replicas[all[0]].twin_of.unwrap_or(all[0]))
+    }
+
     /// Has these paths listed now. Returns the names of the replicas.
     pub(crate) fn notify(
         &mut self,
@@ -138,8 +143,8 @@ impl Share {
             view.set_seen(id, None);
             view.set_base(id, None);
         }
-        let Record { name, ignore_rules, .. } = std::mem::take(&mut replica.record);
-        replica.record = Record { name, ignore_rules, ..Record::default() };
+        let Record { name, ignore_rules, is_agent, chosen, .. } = std::mem::take(&mut replica.record);
+        replica.record = Record { name, ignore_rules, is_agent, chosen, ..Record::default() };
         replica.connection = Connection::Closed { until: now };
         replica.failures = 0;
     }

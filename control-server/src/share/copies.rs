@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use protocol::message::{Holding, Outcome, Source, Wanted, Work};
-use protocol::{Content, Fault, ProxyId, Timestamp};
+use protocol::{Content, EntryId, Fault, ProxyId, Timestamp};
 
 use super::{Flight, Replica, Share};
 
@@ -52,6 +52,15 @@ impl Share {
         }
     }
 
+    /// Has a replica's changed file kept, although it is not joining the head. An agent's is kept already.
+    pub(crate) fn keep_as_history(&mut self, index: usize, id: EntryId, content: Content, now: Timestamp) {
+        if let Some(home) = self.replicas[index].home().filter(|_| !self.replicas[index].is_agent()) {
+            let wanted = vec![self.wanted_at(Some(home), id, content)];
+            self.order(home, Work::Gather { wanted, keep: true }, Flight::Errand);
+        }
+        self.check_copies(content, None, now);
+    }
+
     pub(super) fn check_all_copies(&mut self, now: Timestamp) {
         if self.settings.copies > 1 {
             for content in self.head.versions.values().map(|version| version.content).collect::<Vec<_>>() {
@@ -87,7 +96,7 @@ impl Share {
             Ok(Outcome::Holdings(held)) if held.len() == round.contents.len() => {
                 drop(round.holdings.insert(proxy, held))
             }
-            Ok(Outcome::Finished) => {}
+            Ok(Outcome::Gathered(kept)) if kept.iter().all(Result::is_ok) => {}
             other => {
                 other
                     .err()
@@ -97,7 +106,7 @@ impl Share {
         }
         if round.awaited == 0 && !round.holdings.is_empty() {
             for (proxy, wanted) in self.missing_copies(&round) {
-                self.order(proxy, Work::Keep(wanted), Flight::Copying);
+                self.order(proxy, Work::Gather { wanted, keep: true }, Flight::Copying);
                 round.awaited += 1;
             }
             round.holdings.clear();

@@ -102,7 +102,9 @@ impl Share {
             self.order_reading(index, lane, batch.files, now);
         }
         let replica = &self.replicas[index];
-        if let Some(writer) = batch.writer.or(replica.home()).filter(|_| !batch.steps.is_empty()) {
+        if replica.is_agent() && !batch.steps.is_empty() {
+            self.deliver_to_agent(index, lane, batch.steps, now);
+        } else if let Some(writer) = batch.writer.or(replica.home()).filter(|_| !batch.steps.is_empty()) {
             let job = Job::Deliver(lane, batch.steps.iter().map(|step| step.intent).collect());
             let as_guest = replica.record.root.as_ref().map(|root| root.id).filter(|_| Some(writer) != replica.home());
             self.order_at(writer, index, Work::Deliver { replica: replica.id, steps: batch.steps, as_guest }, job, now);
@@ -112,7 +114,9 @@ impl Share {
 
     fn order_reading(&mut self, index: usize, lane: Lane, entries: Vec<(EntryId, FileItem)>, now: Timestamp) {
         let plan = match &entries[..] {
-            [(id, file)] if !self.replicas[index].is_viewer() => self.plan_reading(index, *id, file),
+            [(id, file)] if !self.replicas[index].is_viewer() && !self.replicas[index].is_agent() => {
+                self.plan_reading(index, *id, file)
+            }
             _ => None,
         };
         let (replica, large) = (&self.replicas[index], plan.as_ref().map(|_| entries[0].clone()));
@@ -134,8 +138,9 @@ impl Share {
             return true;
         }
         if let Some(ask) = replica.asks.get(&id).cloned() {
+            let Some(keeper) = self.keeper(index) else { return false };
             let work = Work::Ask(self.question(index, id, &ask));
-            self.order_for(index, work, Job::Ask(lane, id, ask), now);
+            self.order_at(keeper, index, work, Job::Ask(lane, id, ask), now);
             return true;
         }
         let next = match replica.in_the_way.get(&id).copied() {
@@ -150,7 +155,7 @@ impl Share {
     pub(super) fn plan(&self, index: usize, decide: impl FnOnce(&Delivery<'_>) -> Next) -> Next {
         let replica = &self.replicas[index];
         let Some(capabilities) = replica.capabilities() else { return Next::Rest };
-        let on_its_way = |id: &EntryId| !replica.queue.has_failed(*id) && !replica.is_viewer();
+        let on_its_way = |id: &EntryId| replica.is_on_its_way(*id) && !replica.is_viewer();
         let change_within = |folder: EntryId| {
             let is_inside = |id: &EntryId| match replica.view.seen().has(*id) {
                 true => replica.view.seen().is_within(*id, folder),
@@ -176,6 +181,19 @@ impl Share {
             Next::Rest => replica.queue.withdraw(id),
             Next::Record(file) => replica.view.update_base(id, |base| base.value.file = Some(file)),
             Next::Retire => replica.view.rekey(id, EntryId(self.ids.draw())),
+            Next::Forget => {
+                for inner in replica.view.seen().subtree(id) {
+                    replica.view.set_seen(inner, None);
+                    replica.view.set_base(inner, None);
+                }
+            }
+            Next::Leave => {
+                let within = replica.view.base().subtree(id);
+                match within.iter().copied().find(|inner| replica.busy.contains_key(inner)) {
+                    Some(busy) => replica.queue.block(id, busy),
+                    None => within.into_iter().for_each(|inner| replica.view.rekey(inner, EntryId(self.ids.draw()))),
+                }
+            }
             Next::TakeOver(old, target) => replica.take_over(old, id, target),
             Next::Meet(own, _) => {
                 replica.queue.block(id, own);
@@ -257,21 +275,25 @@ impl Share {
             self.fail_update(index, id, fault, now);
             return false;
         }
-        let home = self.replicas[index].home();
+        let (home, mut inline) = (self.keeper(index), None);
         let sources = match &action {
+            Action::Write { .. } if let Some(bytes) = self.marker_bytes(id) => {
+                inline = Some(bytes);
+                Vec::new()
+            }
             Action::Write { content, .. } => {
-                if content.size >= LARGE_BYTES_MIN && batch.steps.is_empty() {
+                if content.size >= LARGE_BYTES_MIN && batch.steps.is_empty() && !self.replicas[index].is_agent() {
                     batch.writer = self.choose_writer(index, id, self.wanted_at(home, id, *content).sources.first());
                 }
                 self.wanted_at(batch.writer.or(home), id, *content).sources
             }
             _ => Vec::new(),
         };
-        let step = Step { intent: self.counters.next_intent, action, sources };
+        let step = Step { intent: self.counters.next_intent, action, sources, inline };
         self.counters.next_intent.0 += 1;
 
         // Sources are of no use after a restart.
-        let recorded = Step { sources: Vec::new(), action: step.action.clone(), ..step };
+        let recorded = Step { sources: Vec::new(), action: step.action.clone(), inline: None, ..step };
         self.replicas[index].add_intent(Intent { entry: id, step: recorded, target });
         batch.steps.push(step);
         true

@@ -17,6 +17,8 @@ pub(super) const DEBOUNCE: Duration = Duration::from_millis(40);
 const DELETE_GRACE: Duration = Duration::from_millis(500);
 /// Hints can be lost, so even a watched replica is listed whole this often.
 const FULL_LISTING_INTERVAL: Duration = Duration::from_mins(10);
+/// An agent's listing crosses the member's own network.
+const AGENTS_FULL_LISTING_INTERVAL: Duration = Duration::from_mins(30);
 /// Past this many hints, listing everything is cheaper.
 const HINTS_MAX: usize = 10_000;
 const OBSTACLES_STORED_MAX: usize = 1000;
@@ -105,6 +107,12 @@ impl Lister {
         self.hints_due.is_some() || self.under_way.is_some()
     }
 
+    /// Whether a listing that is due or under way was asked to look at this path.
+    pub fn awaits(&self, path: &RelPath) -> bool {
+        self.hints.iter().any(|hint| path.is_within(hint))
+            || self.under_way.as_ref().is_some_and(|listing| listing.scope.covers(path))
+    }
+
     /// What is in the way at this path or above it.
     pub fn obstacle_over(&self, path: &RelPath) -> Option<&Obstacle> {
         if self.obstacles.is_empty() {
@@ -170,7 +178,7 @@ impl Share {
     pub(super) fn finish_listing(
         &mut self,
         index: usize,
-        outcome: Result<(Listing, String), Fault>,
+        outcome: Result<(Listing, String, Vec<RelPath>), Fault>,
         started: Timestamp,
         now: Timestamp,
     ) {
@@ -179,11 +187,13 @@ impl Share {
         else {
             return;
         };
-        let rules = outcome.and_then(|(listing, text)| match text == replica.rules.text() {
-            true => Ok((listing, None)),
-            false => IgnoreRules::new(&text)
-                .map(|rules| (listing, Some(rules)))
-                .map_err(|cause| Fault::new(FaultKind::Misconfigured, cause)),
+        let rules = outcome.and_then(|(listing, text, chosen)| {
+            match text == replica.rules.text() && chosen == replica.record.chosen {
+                true => Ok((listing, None)),
+                false => IgnoreRules::new(&text)
+                    .map(|rules| (listing, Some(rules.within(&chosen))))
+                    .map_err(|cause| Fault::new(FaultKind::Misconfigured, cause)),
+            }
         });
         let (listing, new_rules) = match rules {
             Ok(listed) if !spoiled => listed,
@@ -194,7 +204,7 @@ impl Share {
             }
         };
         if let Some(rules) = new_rules {
-            replica.record.ignore_rules = rules.text().into();
+            (replica.record.ignore_rules, replica.record.chosen) = (rules.text().into(), rules.chosen());
             replica.rules = rules;
             replica.unsettle_all(&self.head);
             if !scope.is_everything() {
@@ -247,7 +257,8 @@ impl Share {
             // A slow listing is repeated less often, so that listing never takes most of the time. One alone may only
             // seem slow, because the machine slept or its clock jumped.
             let took = now.since(started).min(std::mem::replace(&mut replica.lister.last_took, now.since(started)));
-            let interval = if announces { FULL_LISTING_INTERVAL } else { settings.poll }.max(took * 5);
+            let usual = if replica.is_agent() { AGENTS_FULL_LISTING_INTERVAL } else { FULL_LISTING_INTERVAL };
+            let interval = if announces { usual } else { settings.poll }.max(took * 5);
             replica.lister.next_full = settings.watches().then_some(now + interval);
             if replica.lister.lingering_until.is_none_or(|until| until <= now) {
                 replica.lister.lingering_until = Some(now + FULL_LISTING_INTERVAL);

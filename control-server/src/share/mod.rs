@@ -2,12 +2,14 @@
 //!
 //! The caller commits the writes before it sends the orders, so an intent is on record before a replica changes.
 
+mod agents;
 mod carriers;
 mod changes;
 mod controls;
 mod copies;
 mod dispatch;
 mod listing;
+mod notices;
 mod outcomes;
 mod persist;
 mod placement;
@@ -19,7 +21,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use merge_engine::tree::{Ask, Head};
-use protocol::message::{Order, Outcome, Report, Work};
+use protocol::message::{Order, Outcome, Report, Step, Work};
 use protocol::{
     Action, EntryId, Fault, FileItem, IdSource, IntentId, ProxyId, ReplicaId, SessionId, ShareId, SiteId, TaskId,
     Timestamp,
@@ -28,6 +30,7 @@ use serde::{Deserialize, Serialize};
 use topology::Map;
 
 use crate::history::{ConflictInfo, LogRow};
+use crate::leases::{Leases, is_marker};
 use crate::queue::Lane;
 use crate::settings::{NEVER, Settings};
 use crate::store::Write;
@@ -48,6 +51,12 @@ pub enum Event {
         authors: String,
     },
     Conflict(ConflictInfo),
+    /// `action` is `lock`, `unlock`, `refused` or `wait`.
+    Lease {
+        path: protocol::RelPath,
+        action: &'static str,
+        note: String,
+    },
     /// A replica has stopped, or a file is stuck.
     Trouble {
         replica: String,
@@ -98,6 +107,24 @@ enum Job {
     TakeIn(Lane, Vec<(EntryId, FileItem)>),
     Deliver(Lane, Vec<IntentId>),
     Ask(Lane, EntryId, Ask),
+    /// An agent's depot is fetching what the agent has read.
+    Deposit(Lane, Vec<agents::Reading>),
+    /// An agent's depot is fetching what these steps will write in this session of the agent.
+    Stage(Lane, Option<(ProxyId, SessionId)>, Vec<Step>),
+    Prune,
+}
+
+impl Job {
+    fn lane(&self) -> Option<Lane> {
+        match self {
+            Job::TakeIn(lane, _)
+            | Job::Deliver(lane, _)
+            | Job::Ask(lane, ..)
+            | Job::Deposit(lane, _)
+            | Job::Stage(lane, ..) => Some(*lane),
+            Job::Open | Job::List | Job::Settle(_) | Job::Prune => None,
+        }
+    }
 }
 
 pub struct Share {
@@ -105,6 +132,7 @@ pub struct Share {
     pub(crate) settings: Settings,
     pub(crate) ids: IdSource,
     pub(crate) head: Head,
+    pub(crate) leases: Leases,
     pub(crate) counters: Counters,
     stored_counters: Counters,
     /// Those that take no part in this run are here too, so that their bases are kept.
@@ -180,14 +208,16 @@ impl Share {
             for index in 0..self.replicas.len() {
                 self.absorb_changes(index, now);
             }
+            let has_freed = self.is_running() && self.end_leases_that_are_over(now);
             for index in 0..self.replicas.len() {
                 if self.is_active(index) {
+                    self.replicas[index].look_for_awaited(&self.head, now);
                     self.start_listing(index, now);
                     self.dispatch(index, now);
                 }
             }
             // A step that needed no order may have left a change to absorb.
-            if !self.replicas.iter().any(Replica::wants_absorbing) {
+            if !has_freed && !self.replicas.iter().any(Replica::wants_absorbing) {
                 break;
             }
         }
@@ -206,7 +236,8 @@ impl Share {
     pub fn next_deadline(&self) -> Option<Timestamp> {
         let enlisted = (0..self.replicas.len()).filter(|index| self.is_enlisted(*index));
         let of_replicas = enlisted.filter_map(|index| self.replicas[index].next_deadline(&self.settings));
-        of_replicas.chain(self.copies.next_deadline().filter(|_| self.is_running())).min().filter(|at| *at != NEVER)
+        let of_share = [self.copies.next_deadline(), self.next_lease_deadline()].into_iter().flatten();
+        of_replicas.chain(of_share.filter(|_| self.is_running())).min().filter(|at| *at != NEVER)
     }
 
     /// Whether no order is out.
@@ -229,10 +260,11 @@ impl Share {
         self.order(proxy, work, Flight::Request)
     }
 
-    pub(crate) fn prune(&mut self, keep: Vec<protocol::Digest>) {
+    pub(crate) fn prune(&mut self, keep: Vec<protocol::Digest>, now: Timestamp) {
         for proxy in self.map.clone().proxies.iter().filter(|(_, node)| node.session.is_some()).map(|(id, _)| *id) {
             self.order(proxy, Work::Prune { keep: keep.clone() }, Flight::Prune);
         }
+        self.prune_agents(&keep, now);
     }
 
     fn is_pruning(&self) -> bool {
@@ -260,7 +292,7 @@ impl Share {
 
     fn order_at(&mut self, proxy: ProxyId, index: usize, work: Work, job: Job, now: Timestamp) {
         let replica = &mut self.replicas[index];
-        if let Job::TakeIn(lane, _) | Job::Deliver(lane, _) | Job::Ask(lane, ..) = job {
+        if let Some(lane) = job.lane() {
             replica.orders_out[lane as usize] += 1;
         }
         let replica = replica.id;
@@ -275,7 +307,7 @@ impl Share {
         !self.stopping && self.settings.mode != crate::Mode::Dormant
     }
 
-    fn is_enlisted(&self, index: usize) -> bool {
+    pub(crate) fn is_enlisted(&self, index: usize) -> bool {
         let replica = &self.replicas[index];
         self.is_running() && replica.member.is_some() && !replica.record.paused && replica.twin_of.is_none()
     }
@@ -287,11 +319,20 @@ impl Share {
 
     /// Ends a batch of changes to the head: logs them, and has every replica look at those entries again.
     pub(crate) fn publish(&mut self, author: &str, replica: Option<ReplicaId>, now: Timestamp) -> usize {
-        let mut files_deleted = 0;
+        let (mut files_deleted, index) = (0, replica.and_then(|id| self.index_of(id)));
+        self.place_markers();
         for change in self.head.take_changes() {
+            for other in &mut self.replicas {
+                other.unsettled.insert(change.id);
+            }
             let [before, after] =
                 [&change.before, &change.after].map(|side| side.as_ref().and_then(|(_, at)| at.value));
             let version = |file: Option<merge_engine::tree::FileRef>| file.map(|file| file.version);
+            if version(before.or(after)).is_some_and(|id| is_marker(self.head.version(id))) {
+                self.unsaved_head.insert(change.id);
+                continue;
+            }
+            index.into_iter().for_each(|index| self.note_activity(change.id, index, now));
             if let Some(new) = version(after).filter(|new| Some(*new) != version(before)) {
                 let content = |id: protocol::VersionId| self.head.version(id).content;
                 self.check_copies(content(new), version(before).map(content), now);
@@ -307,9 +348,7 @@ impl Share {
                     }
                 }
             }
-            for other in &mut self.replicas {
-                other.unsettled.insert(change.id);
-            }
+
             self.log(LogRow { at: now, author: author.into(), replica, change, by: self.commander.clone() });
         }
         files_deleted

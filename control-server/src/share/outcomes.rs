@@ -44,7 +44,7 @@ impl Share {
         started: Timestamp,
         now: Timestamp,
     ) {
-        if let Job::TakeIn(lane, _) | Job::Deliver(lane, _) | Job::Ask(lane, ..) = job {
+        if let Some(lane) = job.lane() {
             self.replicas[index].orders_out[lane as usize] -= 1;
         }
         match job {
@@ -57,7 +57,7 @@ impl Share {
                 }
             },
             Job::List => {
-                let listed = payload!(outcome, Outcome::Listed { listing, ignore_rules } => (listing, ignore_rules));
+                let listed = payload!(outcome, Outcome::Listed { listing, ignore_rules, chosen } => (listing, ignore_rules, chosen));
                 self.finish_listing(index, expected(listed), started, now);
             }
             Job::Settle(intents) => {
@@ -65,12 +65,17 @@ impl Share {
                 let fates = expected(fates.map(|fates| fates.filter(|fates| fates.len() == intents.len())));
                 self.settled(index, intents, fates, started, now);
             }
-            Job::TakeIn(_, files) => {
+            Job::TakeIn(lane, files) => {
                 let results = each(payload!(outcome, Outcome::TakenIn(results) => results), files.len());
-                for ((id, file), result) in files.into_iter().zip(results) {
-                    self.taken_in(index, id, &file, result, now);
-                }
+                let readings = files.into_iter().zip(results).map(|((id, file), taken)| (id, file, taken));
+                self.deposit(index, lane, readings.collect(), now);
             }
+            Job::Deposit(_, news) => {
+                let kept = each(payload!(outcome, Outcome::Gathered(kept) => kept), news.len());
+                self.deposited(index, news, kept, now);
+            }
+            Job::Stage(lane, home, steps) => self.staged(index, lane, home, steps, now),
+            Job::Prune => self.replicas[index].lodging.is_pruning = false,
             Job::Deliver(_, intents) => {
                 let results = each(payload!(outcome, Outcome::Delivered(results) => results), intents.len());
                 for (intent, result) in intents.into_iter().zip(results) {
@@ -89,7 +94,11 @@ impl Share {
 
     fn opened(&mut self, index: usize, root: Root, now: Timestamp) {
         let is_same = |other: &Replica| {
-            let is_other = other.id != self.replicas[index].id && other.member.is_some();
+            // An agent's word about its folder is not taken.
+            let is_other = other.id != self.replicas[index].id
+                && other.member.is_some()
+                && !other.is_agent()
+                && !self.replicas[index].is_agent();
             is_other
                 && root.folder.is_some()
                 && other.record.root.as_ref().is_some_and(|known| known.folder == root.folder)
@@ -185,7 +194,14 @@ impl Share {
         }
     }
 
-    fn taken_in(&mut self, index: usize, id: EntryId, file: &FileItem, result: Result<Taken, Fault>, now: Timestamp) {
+    pub(super) fn taken_in(
+        &mut self,
+        index: usize,
+        id: EntryId,
+        file: &FileItem,
+        result: Result<Taken, Fault>,
+        now: Timestamp,
+    ) {
         if let Some(taken) = result.as_ref().ok().filter(|_| !self.replicas[index].is_viewer()) {
             self.check_copies(taken.content, None, now);
         }
@@ -236,6 +252,10 @@ impl Share {
         if let Action::Write { content, .. } = &intent.step.action {
             replica.record.full.take_if(|(size, _)| content.size >= *size);
         }
+        if matches!(intent.step.action, Action::MakeFolder { .. }) {
+            // They were passed over if the folder has only now come out of an ignored place.
+            replica.unsettled.extend(self.head.tree().children(intent.entry));
+        }
         let doubted = intent.target.as_ref().and_then(|target| see_again(&mut replica.view, target.place.folder));
         replica.lister.hint(doubted.map(|folder| replica.view.seen().path(folder)), now);
         record(&mut replica.view, intent.entry, intent.target.zip(item), now);
@@ -257,7 +277,7 @@ impl Share {
     }
 
     /// With no fault, the step was cut short by a restart, and is simply planned again.
-    fn step_failed(&mut self, index: usize, id: IntentId, fault: Option<Fault>, now: Timestamp) {
+    pub(super) fn step_failed(&mut self, index: usize, id: IntentId, fault: Option<Fault>, now: Timestamp) {
         let replica = &mut self.replicas[index];
         let Some(intent) = replica.end_intent(id, now) else { return };
         let action = intent.step.action;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::replica::{Intent, Record};
 use super::{Counters, Effects, Event, Replica, Share};
 use crate::history::LogRow;
+use crate::leases::Leases;
 use crate::queue::{Queue, Update};
 use crate::settings::{Member, Mode, Settings};
 use crate::store::{Store, StoreError, Table, Write, read_rows};
@@ -104,6 +105,7 @@ impl Share {
             settings,
             ids: IdSource::new(seed),
             head,
+            leases: Leases::load(read_rows(store, Table::Leases).await?),
             stored_counters: counters.clone(),
             counters,
             replicas,
@@ -138,7 +140,7 @@ impl Share {
         self.head.tree().iter().filter_map(|(_, entry)| entry.value).chain(held).map(|file| file.version)
     }
 
-    pub(super) fn log(&mut self, row: LogRow) {
+    pub(crate) fn log(&mut self, row: LogRow) {
         let id = row.change.id;
         let writes = &mut self.effects.writes;
         writes.push(Write::new(Table::Log, &self.counters.next_change, Some(&row)));
@@ -161,6 +163,9 @@ impl Share {
         }
         for id in self.head.versions.take_written() {
             writes.push(Write::new(Table::Versions, &id, self.head.versions.get(&id)));
+        }
+        for id in self.leases.all.take_written() {
+            writes.push(Write::new(Table::Leases, &id, self.leases.all.get(&id)));
         }
         if self.counters != self.stored_counters {
             self.stored_counters = self.counters.clone();

@@ -26,6 +26,8 @@ pub(crate) struct Lodging {
     pub waits_until: Option<Timestamp>,
     /// It moves as soon as nothing is under way.
     pub leaving: bool,
+    /// Its agent is clearing old history, and may do nothing else meanwhile.
+    pub is_pruning: bool,
     moved_at: Option<Timestamp>,
 }
 
@@ -36,11 +38,13 @@ impl Replica {
 
     /// Small work goes on for as long as a large transfer holds up a move. After that, nothing new starts.
     pub fn has_settled_home(&self) -> bool {
-        self.lodging.home.is_some() && !(self.lodging.leaving && self.orders_out[Lane::Large as usize] == 0)
+        self.lodging.home.is_some()
+            && !self.lodging.is_pruning
+            && !(self.lodging.leaving && self.orders_out[Lane::Large as usize] == 0)
     }
 
     pub fn is_pinned(&self) -> bool {
-        self.member.as_ref().is_none_or(|member| matches!(member.placement, Placement::At(_)))
+        self.member.as_ref().is_none_or(|member| matches!(member.placement, Placement::At(_) | Placement::Agent))
     }
 
     fn leave_home(&mut self, now: Timestamp) {
@@ -64,8 +68,11 @@ impl Share {
             let is_homeless = |id| homeless.iter().any(|index| self.replicas[*index].id == id);
             let stops_replica = matches!(flight, Flight::Replica { replica, .. } if is_homeless(replica));
             let kind = if stops_replica { FaultKind::Unreachable } else { FaultKind::Other };
-            let name = old.proxies.get(&proxy).map_or("", |node| &node.name);
-            self.land(task, proxy, flight, Err(Fault::new(kind, format!("the proxy {name} was lost"))), now);
+            let cause = old
+                .proxies
+                .get(&proxy)
+                .map_or("its agent has gone offline".into(), |node| format!("the proxy {} was lost", node.name));
+            self.land(task, proxy, flight, Err(Fault::new(kind, cause)), now);
         }
         for &index in &homeless {
             let replica = &mut self.replicas[index];
@@ -73,12 +80,17 @@ impl Share {
             // As after a restart, steps that turn out not to have been made are no fault of their files.
             replica.doubts.values_mut().for_each(|fault| *fault = None);
         }
+        self.enlist_agents(now);
         let roles = |map: &Map| Vec::from_iter(map.proxies.iter().map(|(id, node)| (*id, node.session, node.duty)));
         if roles(&old) != roles(&map) {
             self.check_all_copies(now);
         }
         for index in 0..self.replicas.len() {
             self.replicas[index].lodging.leaving = self.should_leave(index, now);
+            if self.depot(index).is_some() && old.serving().next().is_none() {
+                // Its merges found no proxy to go to.
+                self.replicas[index].unsettle_all(&self.head);
+            }
             self.estimate_route(index);
             if self.is_enlisted(index) && !self.replicas[index].is_pinned() {
                 self.sound(index, now);
@@ -148,6 +160,9 @@ impl Share {
     fn best_home(&self, index: usize, left: Option<ProxyId>) -> Option<ProxyId> {
         let (replica, map) = (&self.replicas[index], &self.map);
         let member = replica.member.as_ref()?;
+        if member.placement == Placement::Agent {
+            return self.depot(index).map(|_| ProxyId(replica.id.0));
+        }
         if let Placement::At(name) = &member.placement {
             let is_it =
                 |node: &topology::Node| node.name == *name && node.session.is_some() && node.duty != Duty::Resting;
@@ -198,6 +213,9 @@ impl Share {
         if home.is_some() {
             replica.record.proxy = replica.home();
             self.estimate_route(index);
+        } else if replica.offline_since.is_some() {
+            // For a member's machine that is nothing unusual.
+            replica.lodging.waits_until = None;
         } else if has_waited && replica.lodging.waits_until.replace(NEVER) != Some(NEVER) {
             let cause = match replica.member.as_ref().map(|member| &member.placement) {
                 Some(Placement::At(name)) => format!("its proxy, {name}, is not connected or has been drained"),

@@ -12,6 +12,7 @@ use topology::Route;
 
 use super::changes::Changes;
 use super::listing::Lister;
+use super::notices::Awaited;
 use super::placement::Lodging;
 use crate::guard::DeleteGuard;
 use crate::planner::deliver::{Target, is_behind};
@@ -41,6 +42,14 @@ pub(crate) struct Record {
     /// Folders that are deleted elsewhere, and stay here for the ignored files that they hold.
     #[serde(default)]
     pub lingering: BTreeSet<EntryId>,
+    /// Files whose saves wait for another's lease to end.
+    #[serde(default)]
+    pub waiting: BTreeSet<EntryId>,
+    #[serde(default)]
+    pub is_agent: bool,
+    /// The only folders that it holds, unless there are none.
+    #[serde(default)]
+    pub chosen: Vec<RelPath>,
 }
 
 /// A step that has been ordered, and whose end is not on record.
@@ -75,6 +84,9 @@ pub(crate) struct Replica {
     pub route: Route,
     pub changes: Changes,
     pub lister: Lister,
+    pub awaited: Awaited,
+    /// For an agent that is not connected.
+    pub offline_since: Option<Timestamp>,
 
     /// The replica, by index, that is the very same folder. Only that one is read and written.
     pub twin_of: Option<usize>,
@@ -122,7 +134,9 @@ impl Replica {
         Self {
             id,
             member: None,
-            rules: IgnoreRules::new(&record.ignore_rules).unwrap_or_default(),
+            rules: IgnoreRules::new(&record.ignore_rules).unwrap_or_default().within(&record.chosen),
+            awaited: Awaited::default(),
+            offline_since: None,
             lister: Lister::new(&record.obstacles),
             record,
             stored_record,
@@ -184,7 +198,7 @@ impl Replica {
                 // A single pass tidies up once, when all else is done, which `advance` sees for itself.
                 let settle =
                     self.settle_at.filter(|_| !self.settling && (settings.watches() || !self.doubts.is_empty()));
-                working.into_iter().chain([self.listing_due(settings), settle]).flatten().min()
+                working.into_iter().chain([self.listing_due(settings), settle, self.awaited.due]).flatten().min()
             }
         }
     }
@@ -259,6 +273,9 @@ impl Replica {
         for id in entries {
             self.queue.release(id);
             self.asks.remove(&id);
+            if !self.view.is_touched(id) {
+                self.record.waiting.remove(&id);
+            }
             self.changes.note(&self.view, id, now);
             if head.tree().has(id) || !self.view.seen().has(id) {
                 self.record.lingering.remove(&id);

@@ -9,6 +9,8 @@ use topology::Route;
 
 use super::{Replica, Share};
 
+const AGENTS_ASKED_MAX: usize = 8;
+
 impl Share {
     fn holds(&self, replica: &Replica, id: EntryId, content: Content) -> bool {
         match replica.view.is_touched(id) {
@@ -26,7 +28,7 @@ impl Share {
 
     /// First the replicas that have the content under one of this file's names, by the best path to `receiver`; then
     /// every other proxy, for what it may have kept. One that is not connected is named too, so that its absence is
-    /// never taken to mean that the content is gone.
+    /// never taken to mean that the content is gone. Agents come last, since their links are slow.
     pub(super) fn wanted_at(&self, receiver: Option<ProxyId>, id: EntryId, content: Content) -> Wanted {
         let other_names = self.head.file(id).into_iter().flat_map(|file| self.head.names_of(file.node));
         let names: Vec<EntryId> =
@@ -47,12 +49,18 @@ impl Share {
             ways.extend(carrier.into_iter().chain([home]).map(source));
         }
         ways.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let mut sources: Vec<Source> = ways.into_iter().map(|(_, source)| source).collect();
+        let is_at_proxy = |source: &Source| self.map.agent(source.proxy).is_none();
+        let (mut sources, of_agents): (Vec<_>, Vec<_>) =
+            ways.into_iter().map(|(_, source)| source).partition(is_at_proxy);
         for proxy in self.map.holders() {
             if sources.iter().all(|source| source.proxy != proxy) {
                 sources.push(Source::new(proxy, None));
             }
         }
+        let agents = self.replicas.iter().filter(|replica| replica.is_agent()).filter_map(Replica::home);
+        let others = agents.filter(|agent| of_agents.iter().all(|source| source.proxy != *agent));
+        let others: Vec<Source> = others.map(|agent| Source::new(agent, None)).collect();
+        sources.extend(of_agents.into_iter().chain(others).take(AGENTS_ASKED_MAX));
         Wanted { content, sources, basis: None }
     }
 
@@ -111,7 +119,7 @@ impl Share {
 
     pub(super) fn question(&self, index: usize, id: EntryId, ask: &Ask) -> Question {
         let path = |id| self.replicas[index].view.seen().path(id);
-        let wanted = |id, content| self.wanted_at(self.replicas[index].home(), id, content);
+        let wanted = |id, content| self.wanted_at(self.keeper(index), id, content);
         let all = |id, contents: &[Content]| contents.iter().map(|content| wanted(id, *content)).collect();
         match ask {
             Ask::Merge { base, sides } => Question::Merge {

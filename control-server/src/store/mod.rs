@@ -33,6 +33,8 @@ pub enum Table {
     Passes,
     Setup,
     Audit,
+    Leases,
+    Agents,
 }
 
 /// Puts a row, or removes it if there is no record.

@@ -16,6 +16,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("share state", include_str!("../../migrations/0001_share_state.sql")),
     ("server", include_str!("../../migrations/0002_server.sql")),
     ("teams", include_str!("../../migrations/0003_teams.sql")),
+    ("leases and agents", include_str!("../../migrations/0004_leases_and_agents.sql")),
 ];
 
 /// Rows in one statement. Few sizes are used, so that prepared statements are reused.
@@ -56,6 +57,8 @@ fn table_name(table: Table) -> &'static str {
         Table::Passes => "passes",
         Table::Setup => "setup",
         Table::Audit => "audit",
+        Table::Leases => "leases",
+        Table::Agents => "agents",
     }
 }
 

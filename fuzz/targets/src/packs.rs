@@ -91,7 +91,7 @@ pub fn run(bytes: &[u8]) {
         assert!(kept.iter().all(|file| after[*file] || !before[*file]), "pruning lost what it was to keep");
 
         let all = (0..FILES.len()).map(|file| station.with_its_original(file)).collect();
-        let stored_again = station.order(Work::Keep(all)).await;
+        let stored_again = station.keep(all).await;
         if harm == Harm::Forgery {
             return;
         }

@@ -45,7 +45,7 @@ pub fn image_keeping(files: &[usize]) -> Image {
     simulate(async {
         let station = Station::start(HOLDER, &Image::new(), None).await;
         let wanted = files.iter().map(|index| station.with_its_original(*index)).collect();
-        station.order(Work::Keep(wanted)).await.expect("files of the replica can be kept");
+        station.keep(wanted).await.expect("files of the replica can be kept");
         station.stop()
     })
 }
@@ -110,6 +110,13 @@ impl Station {
     pub fn with_its_original(&self, file: usize) -> Wanted {
         let sources = vec![Source::new(self.id, Some(self.originals[file].clone()))];
         Wanted { content: FILES[file].content, sources, basis: None }
+    }
+
+    pub async fn keep(&self, wanted: Vec<Wanted>) -> Result<(), Fault> {
+        match self.order(Work::Gather { wanted, keep: true }).await? {
+            Outcome::Gathered(kept) => kept.into_iter().collect(),
+            other => panic!("{other:?} does not fit the order"),
+        }
     }
 
     pub async fn order(&self, work: Work) -> Result<Outcome, Fault> {

@@ -1,12 +1,12 @@
 //! Joins a batch of one replica's changes to the head. Afterwards the replica's base is its own state, and whatever
 //! the head has beyond that is still to be delivered.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::message::Answer;
-use protocol::{Content, EntryId, IdSource, Name, RelPath, Timestamp};
+use protocol::{Content, EntryId, IdSource, Name, RelPath, Timestamp, VersionId};
 
 use super::{ASIDE_PREFIX, Head, Place, View};
 
@@ -43,6 +43,16 @@ pub struct Context<'a> {
     pub devices: &'a [String],
     /// Whether a write of ours to this entry of the replica is under way.
     pub is_busy: &'a dyn Fn(EntryId) -> bool,
+    /// The names that have a lease, and whether this replica holds it.
+    pub leases: &'a BTreeMap<EntryId, bool>,
+}
+
+/// The edits of a batch that have not joined the head.
+#[derive(Default)]
+pub struct Deferred {
+    pub asks: Vec<(EntryId, Ask)>,
+    /// Saves of files that another holds a lease on.
+    pub waiting: Vec<(EntryId, VersionId)>,
 }
 
 pub(super) struct Absorption<'a, 'b> {
@@ -54,16 +64,17 @@ pub(super) struct Absorption<'a, 'b> {
     pub deleted: BTreeSet<EntryId>,
     /// The entries that this batch put somewhere, and so may share a place with another.
     pub arrived: BTreeSet<EntryId>,
-    pub asks: Vec<(EntryId, Ask)>,
+    pub deferred: Deferred,
 }
 
 /// A missing entry in `batch` counts as deleted. A changed file that has not been read only has its move recorded.
-pub fn absorb(head: &mut Head, view: &mut View, batch: &[EntryId], context: &mut Context<'_>) -> Vec<(EntryId, Ask)> {
+pub fn absorb(head: &mut Head, view: &mut View, batch: &[EntryId], context: &mut Context<'_>) -> Deferred {
     let (missing, mut pending): (Vec<EntryId>, Vec<EntryId>) = batch.iter().partition(|id| view.is_missing(**id));
     // By path, so that folders come before their contents and the ids, which are random, decide nothing.
     pending.sort_by_cached_key(|id| view.seen().path(*id));
     let deleted = missing.into_iter().collect();
-    let mut run = Absorption { head, view, context, pending, deleted, arrived: BTreeSet::new(), asks: Vec::new() };
+    let mut run =
+        Absorption { head, view, context, pending, deleted, arrived: BTreeSet::new(), deferred: Deferred::default() };
 
     let mut next = 0;
     while let Some(&id) = run.pending.get(next) {
@@ -75,7 +86,7 @@ pub fn absorb(head: &mut Head, view: &mut View, batch: &[EntryId], context: &mut
         run.edit(id);
     }
     run.settle_collisions();
-    run.asks
+    run.deferred
 }
 
 impl Absorption<'_, '_> {
@@ -95,12 +106,22 @@ impl Absorption<'_, '_> {
         Some(Place { folder: seen.place.folder, name })
     }
 
+    /// Whether this replica holds the lease, if the file has one under any of its names.
+    pub fn lease(&self, id: EntryId) -> Option<bool> {
+        let file = self.head.file(id).or(self.view.base_file(id)).filter(|_| !self.context.leases.is_empty())?;
+        self.head.names_of(file.node).find_map(|name| self.context.leases.get(&name).copied())
+    }
+
+    pub fn is_leased_to_another(&self, id: EntryId) -> bool {
+        self.lease(id) == Some(false)
+    }
+
     /// The answer if it has come. Otherwise the matter is put, and the caller leaves the entry as it is.
     pub fn answer(&mut self, id: EntryId, ask: Ask) -> Option<Answer> {
         let known = self.view.fresh(id)?.answers.iter().find(|(asked, _)| *asked == ask);
         let answer = known.map(|(_, answer)| answer.clone());
         if answer.is_none() {
-            self.asks.push((id, ask));
+            self.deferred.asks.push((id, ask));
         }
         answer
     }

@@ -62,8 +62,8 @@ impl Absorption<'_, '_> {
         let equal = self.head.ancestry(old.version).take(reach).find(|(_, version)| version.content == own.content);
         // A replica that holds both has them as two files, and an edit of one must not take the other's bytes away.
         let holds_both = self.view.seen().has(rival) && self.view.seen().has(newcomer) && !self.context.joining;
-        let Some((equal, _)) = equal.filter(|_| !holds_both) else {
-            return match new.version < old.version {
+        let Some((equal, _)) = equal.filter(|_| !holds_both && self.lease(newcomer).is_none()) else {
+            return match (self.lease(newcomer).is_none(), new.version) < (self.lease(rival).is_none(), old.version) {
                 true => self.make_way(rival, old, newcomer, "another file has the same name"),
                 false => self.turn_away(newcomer, new, rival, "another file has the same name"),
             };

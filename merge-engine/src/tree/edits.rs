@@ -47,6 +47,7 @@ impl Absorption<'_, '_> {
             sketch: taken.sketch.clone(),
             marked: taken.marked && parent.is_some_and(|parent| self.head.version(parent).marked),
             stale: false,
+            leased: false,
         }
     }
 
@@ -65,7 +66,8 @@ impl Absorption<'_, '_> {
         // A text may merely quote marks. They count only if a merge put some there, now or before.
         let marked = clashed || (marked && parents.iter().any(|id| self.head.version(*id).marked));
         let (parents, recorded) = (parents.to_vec(), self.context.now);
-        Version { content, attributes, parents, authors, recorded, sketch, marked, stale: false }
+        let leased = parents.iter().any(|id| self.head.version(*id).leased);
+        Version { content, attributes, parents, authors, recorded, sketch, marked, stale: false, leased }
     }
 
     /// Records that the file as seen is this version.
@@ -128,7 +130,8 @@ impl Absorption<'_, '_> {
         let place = self.view.seen().get(id).filter(|_| !self.context.joining)?.place.clone();
         let name = Name::new(&cloud_copy_original(place.name.as_str(), self.context.devices)?).ok()?;
         let original = self.view.seen().at(&Place { name, ..place }).next()?;
-        let file = self.head.file(original).filter(|_| self.policy(original) == Policy::Merge)?;
+        let may_merge = self.policy(original) == Policy::Merge && !self.is_leased_to_another(original);
+        let file = self.head.file(original).filter(|_| may_merge)?;
         let stored = self.head.ancestry(file.version).take(FOLD_CANDIDATES_MAX);
         let (ids, stored): (Vec<_>, Vec<_>) = stored.map(|(id, version)| (id, version.content)).unzip();
         let Some(answer) = self.answer(id, Ask::Fold { original, copy: taken.content, stored }) else {
@@ -189,8 +192,20 @@ impl Absorption<'_, '_> {
         file
     }
 
+    /// Under another's lease, only what changes none of the file's bytes goes through.
+    fn must_wait(&self, id: EntryId, taken: &Taken, agreed: FileRef) -> bool {
+        let differs = |version: VersionId| self.head.version(version).content != taken.content;
+        self.is_leased_to_another(id)
+            && differs(agreed.version)
+            && self.head.version_of(agreed.node).is_none_or(differs)
+    }
+
     pub(super) fn edit(&mut self, id: EntryId) {
         let (Some(fresh), Some(agreed)) = (self.view.fresh(id).cloned(), self.view.base_file(id)) else { return };
+        if self.must_wait(id, &fresh.taken, agreed) {
+            let own = self.own_version(&fresh.taken, fresh.taken.attributes, Some(agreed.version));
+            return self.deferred.waiting.push((id, self.head.add_version(agreed.node, own)));
+        }
         // A name that has parted from this file must not take its edit, even if that name has not been read yet.
         let former_links = self.former_links(id);
         let agreed = self.follow_relink(id, agreed);
@@ -202,6 +217,7 @@ impl Absorption<'_, '_> {
         let Some(own) = self.edited_version(id, &fresh.taken, agreed.version) else { return };
         let Some(own) = own else { return self.agree_on_content(id, agreed) };
 
+        let own = Version { leased: self.lease(id) == Some(true), ..own };
         let in_head = self.head.file(id).or_else(|| self.head.names_of(agreed.node).find_map(|n| self.head.file(n)));
         let Some(in_head) = in_head else {
             let edited = own.content != self.head.version(agreed.version).content;
@@ -322,7 +338,7 @@ impl Absorption<'_, '_> {
             return Some(Joining::KeepBoth(format!("it is larger than {} MiB", MERGE_BYTES_MAX >> 20)));
         }
         let mut sides = [(own.author(), own.content), (theirs.author(), theirs.content)];
-        if theirs_id < own_id {
+        if rank(theirs_id, &theirs) < rank(own_id, own) {
             sides.reverse();
         }
         Some(match self.answer(id, Ask::Merge { base, sides })? {
@@ -342,7 +358,9 @@ impl Absorption<'_, '_> {
         let own = self.head.add_version(own_node, own);
         // The name that was edited may be gone from the head, where the file lives on under another.
         let name = if self.head.tree().has(id) { id } else { self.head.names_of(theirs.node).next().unwrap_or(id) };
-        let (winner, loser) = (own.min(theirs.version), own.max(theirs.version));
+        let mut ranked = [own, theirs.version];
+        ranked.sort_by_key(|id| rank(*id, self.head.version(*id)));
+        let [winner, loser] = ranked;
         let version = match joining {
             Joining::Replace => own,
             Joining::Adopt(_) | Joining::Repeat => theirs.version,
@@ -391,7 +409,7 @@ impl Absorption<'_, '_> {
                     self.head.file(*copy).filter(|copy| Some(*copy) != self.head.file(id)).map(|file| file.version)
                 }
                 Conflict::Branch { .. } => Some(key.1),
-                Conflict::Marks | Conflict::StaleSave => None,
+                Conflict::Marks | Conflict::StaleSave | Conflict::Waited => None,
             };
             kept.is_some_and(|kept| self.head.version(kept).content == version.content)
         };
@@ -409,6 +427,11 @@ impl Absorption<'_, '_> {
         };
         self.head.conflicts.insert((id, loser), conflict);
     }
+}
+
+/// The lower wins a dispute.
+fn rank(id: VersionId, version: &Version) -> (bool, VersionId) {
+    (!version.leased, id)
 }
 
 /// The later time, and the run bit of the side that changed it.

@@ -29,6 +29,8 @@ pub enum Conflict {
     Branch { cause: String },
     /// The version was a stale save, and was merged rather than left to undo what it had not seen.
     StaleSave,
+    /// The version was saved while another held a lease on the file.
+    Waited,
 }
 
 /// What one batch did to one entry.
@@ -148,6 +150,11 @@ impl Head {
         self.tree.get(id).map(|entry| (self.tree.path(id), entry.clone()))
     }
 
+    /// The entries that this batch has set so far, each as it was before.
+    pub fn changing(&self) -> impl Iterator<Item = (EntryId, Option<&HeadEntry>)> {
+        self.before.iter().map(|(id, before)| (*id, before.as_ref().map(|(_, entry)| entry)))
+    }
+
     /// Ends a batch, and gives its net changes.
     pub fn take_changes(&mut self) -> Vec<HeadChange> {
         std::mem::take(&mut self.before)
@@ -163,7 +170,7 @@ impl Head {
             Conflict::Marks => self.file(id).is_some_and(|file| self.version(file.version).marked),
             Conflict::Copy { copy, place, .. } => self.tree.get(*copy).is_some_and(|at| at.place.name == place.name),
             Conflict::Branch { .. } => true,
-            Conflict::StaleSave => false,
+            Conflict::StaleSave | Conflict::Waited => false,
         }
     }
 

@@ -12,7 +12,7 @@ mod places;
 mod tracked;
 mod view;
 
-pub use absorb::{Ask, Context, Policy, absorb};
+pub use absorb::{Ask, Context, Deferred, Policy, absorb};
 pub use entries::{Entry, Place, Tree};
 pub use head::{Conflict, ConflictKey, FileRef, Head, HeadChange, HeadEntry};
 pub use tracked::Tracked;

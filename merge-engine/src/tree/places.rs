@@ -140,9 +140,13 @@ impl Absorption<'_, '_> {
         }
     }
 
-    /// A delete removes only what the replica had seen. Whatever stays in the head is delivered to it afresh.
+    /// A delete removes only what the replica had seen, and nothing that another holds a lease on. Whatever stays in
+    /// the head is delivered to it afresh.
     fn yields_to_delete(&self, id: EntryId) -> bool {
         let (Some(in_head), Some(base)) = (self.head.tree().get(id), self.view.base().get(id)) else { return false };
+        if self.is_leased_to_another(id) {
+            return false;
+        }
         let mut deleted_with_it = self.view.base().lineage(id).take_while(|(above, _)| self.view.is_missing(*above));
         if deleted_with_it
             .any(|(above, was)| self.head.tree().get(above).is_some_and(|now| now.place != was.head_place()))

@@ -158,6 +158,12 @@ pub struct Responder {
 }
 
 impl Responder {
+    /// Refuses a longer question than this.
+    pub fn within(mut self, bytes_max: usize) -> Self {
+        self.channel.frame_bytes_max = self.channel.frame_bytes_max.min(bytes_max);
+        self
+    }
+
     pub async fn question<T: DeserializeOwned>(&mut self) -> Result<T, Fault> {
         let question = frames::read(&mut self.receive, self.channel.frame_bytes_max, &self.channel.incoming).await;
         if question.is_err() {

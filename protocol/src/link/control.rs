@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::TicketKey;
 use crate::flow::Usage;
 use crate::message::Order;
-use crate::{ProxyId, ReplicaId, ShareId, SiteId};
+use crate::{Digest, ProxyId, RelPath, ReplicaId, ShareId, SiteId};
 
 /// A proxy's question to the server. Some hold secrets, so there is no `Debug`.
 #[derive(Serialize, Deserialize)]
 pub enum Call {
-    /// The only call that needs no certificate.
+    /// Joining needs no certificate.
     Join {
         secret: [u8; 16],
         public_key: Vec<u8>,
@@ -45,6 +45,28 @@ pub enum Call {
         key: String,
         bytes: Option<Vec<u8>>,
     },
+    JoinAsAgent {
+        secret: [u8; 16],
+        public_key: Vec<u8>,
+        notifies_only: bool,
+    },
+    Notices(Vec<Notice>),
+    /// A member's command for the agent's share, in the command line's own form.
+    Command(Vec<u8>),
+}
+
+/// What an agent has seen in a folder that a cloud's own client syncs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notice {
+    pub path: RelPath,
+    pub sight: Sight,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Sight {
+    Gone,
+    Folder,
+    File { size: u64, digest: Option<Digest> },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -67,6 +89,7 @@ pub enum Reply {
     Access(Access),
     Token(String),
     Done,
+    Answer(Vec<u8>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,7 +129,8 @@ pub struct Directory {
 pub struct Neighbour {
     pub id: ProxyId,
     pub name: String,
-    pub address: SocketAddr,
+    /// `None` for an agent, which only dials out.
+    pub address: Option<SocketAddr>,
     /// The proxy to go through while there is no connection.
     pub via: Option<ProxyId>,
 }

@@ -1,16 +1,18 @@
 //! One UDP socket: its QUIC settings, and dialling and accepting on it.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AckFrequencyConfig, ConnectionError, TransportConfig, VarInt};
+use tokio::sync::mpsc;
 
 use super::congestion::RateWindows;
 use super::frames::broken;
 use super::identity::{Identity, SERVER_NAME, failed, host_name};
+use super::tunnel::{self, Packet, QUEUED_PACKETS_MAX};
 use super::{Channel, JoinToken, Refusal};
 use crate::{Fault, ProxyId};
 
@@ -30,37 +32,68 @@ struct Settings {
     patience: Duration,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Server,
+    Proxy,
+    Agent,
+}
+
+pub(super) fn bind_socket(address: SocketAddr) -> std::io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(address)?;
+    // The system may grant less, which only costs speed.
+    let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
+    let _ = socket2::SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
+    Ok(socket)
+}
+
 pub struct Endpoint {
     socket: quinn::Endpoint,
-    is_server: bool,
+    kind: Kind,
     /// Under a limit, a sender may not run far ahead of what we read.
     stream_window: u32,
     settings: Mutex<Settings>,
 }
 
 impl Endpoint {
-    fn bind(address: SocketAddr, is_server: bool, rate_max: Option<u64>) -> Result<Self, Fault> {
+    fn bind(address: SocketAddr, kind: Kind, rate_max: Option<u64>) -> Result<Self, Fault> {
         let cannot = |error| Fault::other(format!("cannot listen on UDP {address}: {error}"));
-        let socket = UdpSocket::bind(address).map_err(cannot)?;
-        // The system may grant less, which only costs speed.
-        let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER_BYTES);
-        let _ = socket2::SockRef::from(&socket).set_send_buffer_size(SOCKET_BUFFER_BYTES);
+        let socket = bind_socket(address).map_err(cannot)?;
         let socket = quinn::Endpoint::new(Default::default(), None, socket, Arc::new(quinn::TokioRuntime));
         let stream_window =
             rate_max.map_or(STREAM_WINDOW, |rate| (rate / 2).clamp(16 << 10, STREAM_WINDOW.into()) as u32);
         let settings = Mutex::new(Settings { identity: None, patience: PATIENCE });
-        Ok(Self { socket: socket.map_err(cannot)?, is_server, stream_window, settings })
+        Ok(Self { socket: socket.map_err(cannot)?, kind, stream_window, settings })
     }
 
     pub fn for_server(address: SocketAddr, identity: Identity, patience: Duration) -> Result<Self, Fault> {
-        let endpoint = Self::bind(address, true, None)?;
+        let endpoint = Self::bind(address, Kind::Server, None)?;
         endpoint.settings.lock().patience = patience;
         endpoint.set_identity(identity).map(|()| endpoint)
     }
 
     /// It accepts nobody until it has an identity.
     pub fn for_proxy(address: SocketAddr, incoming_rate_max: Option<u64>) -> Result<Self, Fault> {
-        Self::bind(address, false, incoming_rate_max)
+        Self::bind(address, Kind::Proxy, incoming_rate_max)
+    }
+
+    /// It never accepts anybody, and reaches nobody until it has been pointed somewhere.
+    pub fn for_agent(incoming_rate_max: Option<u64>) -> Result<Self, Fault> {
+        Self::bind((Ipv4Addr::LOCALHOST, 0).into(), Kind::Agent, incoming_rate_max)
+    }
+
+    /// Takes a new socket from which this address can be dialled.
+    pub fn point_at(&self, server: SocketAddr) -> Result<(), Fault> {
+        let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        Ok(self.socket.rebind(bind_socket((any, 0).into())?)?)
+    }
+
+    /// From now on its packets come out of the receiver, and go in through the sender.
+    pub fn point_at_tunnel(&self) -> Result<(mpsc::Receiver<Packet>, mpsc::Sender<Packet>), Fault> {
+        let ((outgoing, sent), (received, incoming)) =
+            (mpsc::channel(QUEUED_PACKETS_MAX), mpsc::channel(QUEUED_PACKETS_MAX));
+        self.socket.rebind_abstract(Arc::new(tunnel::Socket { outgoing, incoming: Mutex::new(incoming) }))?;
+        Ok((sent, received))
     }
 
     fn transport(&self, protocol: &[u8]) -> Arc<TransportConfig> {
@@ -88,12 +121,12 @@ impl Endpoint {
 
     /// Connections that are open stay so.
     pub fn set_identity(&self, identity: Identity) -> Result<(), Fault> {
-        let protocol = if self.is_server { CONTROL_PROTOCOL } else { MESH_PROTOCOL };
-        let mut tls = identity.accepting(self.is_server)?;
+        let protocol = if self.kind == Kind::Server { CONTROL_PROTOCOL } else { MESH_PROTOCOL };
+        let mut tls = identity.accepting(self.kind == Kind::Server)?;
         tls.alpn_protocols = vec![protocol.to_vec()];
         let mut config = quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).map_err(failed)?));
         config.transport_config(self.transport(protocol)).max_incoming(1024);
-        self.socket.set_server_config(Some(config));
+        self.socket.set_server_config((self.kind != Kind::Agent).then_some(config));
         self.settings.lock().identity = Some(identity);
         Ok(())
     }
@@ -149,7 +182,7 @@ impl Endpoint {
 
     /// `None` once the endpoint is closed.
     pub async fn accept(&self) -> Option<Incoming> {
-        Some(Incoming(self.socket.accept().await?, !self.is_server))
+        Some(Incoming(self.socket.accept().await?, self.kind != Kind::Server))
     }
 
     /// Tells every other end, and waits a moment for that to go out.

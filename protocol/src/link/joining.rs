@@ -1,4 +1,4 @@
-//! The token with which a proxy joins. It pins the server's authority, so its secret is told to no other server.
+//! The token with which a proxy or an agent joins. It pins the server's authority, so its secret is told to no other server.
 
 use std::fmt;
 use std::str::FromStr;
@@ -37,6 +37,35 @@ impl FromStr for JoinToken {
         let token =
             parts.and_then(|(pin, secret)| Some(Self { authority: Digest(*pin), secret: secret.try_into().ok()? }));
         token.ok_or_else(|| format!("that is not a whole join token, which is {PREFIX} and 64 more characters"))
+    }
+}
+
+/// All that an agent needs to join a share, as one address that also opens a page of instructions.
+#[derive(Clone, PartialEq, Eq)]
+pub struct AgentLink {
+    /// The dashboard's, such as `https://sync.example.org`.
+    pub origin: String,
+    /// The server's UDP port on the same host.
+    pub port: u16,
+    pub token: JoinToken,
+}
+
+impl fmt::Display for AgentLink {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/agent/{}/{}", self.origin, self.port, self.token)
+    }
+}
+
+impl FromStr for AgentLink {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parts = text.trim().trim_end_matches('/').rsplit_once("/agent/");
+        let link = parts.and_then(|(origin, rest)| {
+            let (port, token) = rest.split_once('/')?;
+            Some(Self { origin: origin.into(), port: port.parse().ok()?, token: token.parse().ok()? })
+        });
+        link.ok_or_else(|| "that is not a whole link for an agent; copy it again from the share's page".into())
     }
 }
 

@@ -111,9 +111,10 @@ impl Mesh {
 
     /// Links to proxies that are no longer listed end at once, with whatever is under way on them.
     pub fn set_directory(self: &Arc<Self>, directory: Directory) {
+        let listed: BTreeMap<_, _> = directory.neighbours.iter().map(|new| (new.id, new.address)).collect();
         let mut state = self.state.lock();
         state.links.retain(|id, (link, dialler)| {
-            let stays = directory.neighbours.iter().any(|new| new.id == *id && new.address == link.neighbour.address);
+            let stays = listed.get(id) == Some(&link.neighbour.address);
             if !stays {
                 dialler.abort();
                 link.end();
@@ -145,6 +146,12 @@ impl Mesh {
             Some(PeerReading { peer: link.neighbour.id, round_trip, incoming: link.incoming.take_usage() })
         };
         self.state.lock().links.values().filter_map(reading).collect()
+    }
+
+    /// Whether there are others, and none has a link.
+    pub fn is_cut_off(&self) -> bool {
+        let links = &self.state.lock().links;
+        !links.is_empty() && links.values().all(|(link, _)| link.ways.borrow().channel().is_none())
     }
 
     /// Requests and answers, on the present links.
@@ -220,9 +227,9 @@ impl Link {
     }
 
     async fn keep_dialling(self: Arc<Self>, endpoint: Arc<Endpoint>, probes: bool) {
-        let mut pause = REDIAL_FIRST;
+        let (Some(address), mut pause) = (self.neighbour.address, REDIAL_FIRST) else { return };
         loop {
-            match endpoint.dial_proxy(self.neighbour.address, self.neighbour.id).await {
+            match endpoint.dial_proxy(address, self.neighbour.id).await {
                 Ok(channel) => {
                     let (channel, since) = (self.start_serving(channel), tokio::time::Instant::now());
                     self.ways.send_modify(|ways| ways.dialled = Some(channel.clone()));

@@ -4,8 +4,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use cloud_adapters::cloud::write_private;
-use protocol::link::{Call, Identity, JoinToken, Key, Reply};
+use protocol::link::{Call, Channel, Identity, JoinToken, Key, Reply};
 use protocol::{Fault, ProxyId, Timestamp};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::NodeSettings;
@@ -36,6 +37,24 @@ pub(super) async fn resolve(server: &str) -> Result<SocketAddr, Fault> {
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| Fault::other("it has no address"))
 }
 
+/// A JSON file that names its format. `None` if there is no such file.
+pub fn load_record<T: DeserializeOwned>(file: &Path, format: u32) -> Result<Option<T>, Fault> {
+    #[derive(Deserialize)]
+    struct Format {
+        format: u32,
+    }
+    let unusable = |cause: &dyn std::fmt::Display| Fault::other(format!("{}: {cause}", file.display()));
+    let bytes = match std::fs::read(file) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+        read => read.map_err(|error| unusable(&error))?,
+    };
+    let damaged = |error| unusable(&format!("it is damaged ({error}); remove it, and join again"));
+    if serde_json::from_slice::<Format>(&bytes).map_err(damaged)?.format > format {
+        return Err(unusable(&"it was written by a newer version of Cloudweave; upgrade to open it"));
+    }
+    serde_json::from_slice(&bytes).map(Some).map_err(damaged)
+}
+
 impl Enrolment {
     /// For the server's own proxy, which is given its identity afresh at each start.
     pub fn within_server(server: SocketAddr, proxy: ProxyId, identity: Identity) -> Self {
@@ -44,20 +63,35 @@ impl Enrolment {
 
     /// Spends the token, and stores the result.
     pub async fn join(settings: &NodeSettings, server: String, token: &JoinToken) -> Result<Self, Fault> {
-        let key = Key::generate()?;
         let ask = async {
             let address = resolve(&server).await?;
             let endpoint = NodeSettings { listen: None, ..settings.clone() }.bind(address)?;
-            let (channel, authority) = endpoint.dial_server_to_join(address, token).await?;
-            let reply = channel.call(&Call::Join { secret: token.secret, public_key: key.public()? }).await;
+            let call = |public_key| Call::Join { secret: token.secret, public_key };
+            let joined =
+                Self::ask(endpoint.dial_server_to_join(address, token).await?, server.clone(), token, call).await;
             endpoint.close().await;
-            reply.map(|reply| (reply, authority))
+            joined
         };
-        let joined = ask.await.map_err(|fault| Fault::other(format!("cannot join {server}: {fault}")))?;
-        let (Reply::Joined { proxy, certificate, renew_at }, authority) = joined else { return Err(unexpected()) };
-        let (identity, token) = (Identity { authority, certificate, key }, Some(protocol::Digest::of(&token.secret)));
-        let enrolment = Self { format: FORMAT, server, proxy, identity, renew_at: Some(renew_at), token };
+        let enrolment = ask.await.map_err(|fault| Fault::other(format!("cannot join {server}: {fault}")))?;
         enrolment.store(&settings.state).map(|()| enrolment)
+    }
+
+    /// Has a new key certified, on a connection that comes with its authority. `call` is given the public key.
+    pub async fn ask(
+        (channel, authority): (Channel, Vec<u8>),
+        server: String,
+        token: &JoinToken,
+        call: impl FnOnce(Vec<u8>) -> Call,
+    ) -> Result<Self, Fault> {
+        let key = Key::generate()?;
+        let reply = channel.call(&call(key.public()?)).await?;
+        let Reply::Joined { proxy, certificate, renew_at } = reply else { return Err(unexpected()) };
+        let (identity, token) = (Identity { authority, certificate, key }, Some(protocol::Digest::of(&token.secret)));
+        Ok(Self { format: FORMAT, server, proxy, identity, renew_at: Some(renew_at), token })
+    }
+
+    pub fn id(&self) -> ProxyId {
+        self.proxy
     }
 
     pub fn was_got_with(&self, token: &JoinToken) -> bool {
@@ -66,21 +100,7 @@ impl Enrolment {
 
     /// `None` if this state has never joined a server.
     pub fn load(state: &Path) -> Result<Option<Self>, Fault> {
-        #[derive(Deserialize)]
-        struct Format {
-            format: u32,
-        }
-        let file = state.join(FILE);
-        let unusable = |cause: &dyn std::fmt::Display| Fault::other(format!("{}: {cause}", file.display()));
-        let bytes = match std::fs::read(&file) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
-            read => read.map_err(|error| unusable(&error))?,
-        };
-        let damaged = |error| unusable(&format!("it is damaged ({error}); remove it, and join with a new token"));
-        if serde_json::from_slice::<Format>(&bytes).map_err(damaged)?.format > FORMAT {
-            return Err(unusable(&"it was written by a newer version of Cloudweave; upgrade to open it"));
-        }
-        serde_json::from_slice(&bytes).map(Some).map_err(damaged)
+        load_record(&state.join(FILE), FORMAT)
     }
 
     pub fn store(&self, state: &Path) -> Result<(), Fault> {

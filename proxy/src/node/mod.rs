@@ -20,9 +20,9 @@ use protocol::link::{Endpoint, Mesh, Peer, Refusal, Request, Response};
 use protocol::{Fault, ShareId};
 
 use borrowed::{Borrowed, Server};
-pub use enrolment::Enrolment;
+pub use enrolment::{Enrolment, load_record};
 
-use crate::{Folder, Gauges, Proxy, Surroundings};
+use crate::{Folder, Gauges, Proxy, Replicas, Surroundings};
 
 const REDIAL_FIRST: Duration = Duration::from_millis(200);
 const REDIAL_LONGEST: Duration = Duration::from_secs(5);
@@ -59,22 +59,44 @@ pub struct Node {
     gauges: Arc<Gauges>,
     server: Server,
     shares: Mutex<BTreeMap<ShareId, Arc<Proxy>>>,
+    /// An agent's one folder. It borrows nothing from the server.
+    own: Option<Arc<dyn Replicas>>,
 }
 
 impl Node {
     pub async fn new(settings: NodeSettings, enrolment: Enrolment) -> Result<Arc<Self>, Fault> {
         let endpoint =
             Arc::new(settings.bind(enrolment::resolve(&enrolment.server).await.unwrap_or(enrolment::ANYWHERE))?);
+        Self::on(endpoint, settings, enrolment, None)
+    }
+
+    /// The caller dials, and gives each connection to [`Node::attend`].
+    pub fn for_agent(
+        endpoint: Arc<Endpoint>,
+        settings: NodeSettings,
+        enrolment: Enrolment,
+        folder: Arc<dyn Replicas>,
+    ) -> Result<Arc<Self>, Fault> {
+        Self::on(endpoint, settings, enrolment, Some(folder))
+    }
+
+    fn on(
+        endpoint: Arc<Endpoint>,
+        settings: NodeSettings,
+        enrolment: Enrolment,
+        own: Option<Arc<dyn Replicas>>,
+    ) -> Result<Arc<Self>, Fault> {
         endpoint.set_identity(enrolment.identity.clone())?;
         let limits = Limits::each_way(settings.rate_max);
         let node = Arc::new(Self {
-            mesh: Mesh::start(endpoint.clone(), limits.clone(), true),
+            mesh: Mesh::start(endpoint.clone(), limits.clone(), own.is_none()),
             gauges: Arc::new(Gauges::new(limits)),
             enrolment: Mutex::new(enrolment),
             server: Server::default(),
             shares: Mutex::default(),
             settings,
             endpoint,
+            own,
         });
         node.mesh.serve(Arc::downgrade(&(node.clone() as Arc<dyn Peer>)));
         Ok(node)
@@ -85,10 +107,10 @@ impl Node {
     pub async fn run(&self, tell: impl Fn(String)) -> Fault {
         let (mut pause, mut last_cause) = (REDIAL_FIRST, None);
         loop {
-            let mut was_welcomed = false;
-            let ended = self.session(|line| (was_welcomed = true, tell(line)).1).await;
+            let (mut was_welcomed, server) = (false, self.enrolment.lock().server.clone());
+            let welcomed = |name| (was_welcomed = true, tell(format!("Working for {server} as {name}."))).1;
+            let ended = self.session(welcomed).await;
             self.halt().await;
-            let server = self.enrolment.lock().server.clone();
             match ended {
                 Refusal::Lasting(cause) => {
                     return Fault::other(format!("the server at {server} cannot be used: {cause}"));
@@ -104,7 +126,16 @@ impl Node {
         }
     }
 
-    async fn halt(&self) {
+    /// Whether there are proxies, and none of them can be reached.
+    pub fn is_cut_off(&self) -> bool {
+        self.mesh.is_cut_off()
+    }
+
+    pub async fn halt(&self) {
+        if self.own.is_some() {
+            // An agent's next session may be on another network.
+            self.mesh.set_directory(Default::default());
+        }
         self.mesh.set_key(None);
         self.server.set(None);
         let shares: Vec<Arc<Proxy>> = self.shares.lock().values().cloned().collect();
@@ -131,7 +162,7 @@ impl Node {
             let surroundings = Surroundings {
                 disk: Arc::new(Folder(state.join("content").join(share.to_string()))),
                 cache_bytes_max: *cache_bytes_max,
-                replicas: Arc::new(replicas),
+                replicas: self.own.clone().unwrap_or_else(|| Arc::new(replicas)),
                 peers: self.mesh.clone(),
                 gauges: self.gauges.clone(),
             };

@@ -21,23 +21,28 @@ const RENEWAL_CHECK: Duration = Duration::from_mins(10);
 
 impl Node {
     /// Returns why it ended.
-    pub(super) async fn session(&self, mut tell: impl FnMut(String)) -> Refusal {
+    pub(super) async fn session(&self, welcomed: impl FnMut(String)) -> Refusal {
         let server = self.enrolment.lock().server.clone();
         let channel = match enrolment::resolve(&server).await {
             Ok(address) => self.endpoint.dial_server(address).await,
             Err(fault) => Err(Refusal::Passing(fault.message)),
         };
-        let channel = match channel {
-            Ok(channel) => channel,
-            Err(refusal) => return refusal,
-        };
+        match channel {
+            Ok(channel) => self.attend(channel, welcomed).await,
+            Err(refusal) => refusal,
+        }
+    }
+
+    /// Works on a connection that has just been made, and returns why that ended. The caller then halts the work.
+    /// `welcomed` is given the name that the server knows it by.
+    pub async fn attend(&self, channel: Channel, mut welcomed: impl FnMut(String)) -> Refusal {
         let work = async {
             let hello = Call::Hello { address: self.settings.advertise };
             let Reply::Welcome { name, key, patience } = channel.call(&hello).await? else { return Err(unexpected()) };
             self.endpoint.set_patience(patience);
             self.mesh.set_key(Some(key));
             self.server.set(Some(channel.clone()));
-            tell(format!("Working for {server} as {name}."));
+            welcomed(name);
             let (reports, outbox) = mpsc::channel(REPORTS_QUEUED_MAX);
             tokio::select! {
                 ended = self.follow_directives(&channel, reports) => ended,
@@ -65,9 +70,9 @@ impl Node {
             match directives.next().await? {
                 Directive::Directory(mut directory) => {
                     // The server sees its own proxy on loopback.
-                    for neighbour in directory.neighbours.iter_mut().filter(|n| n.address.ip().is_loopback()) {
-                        if !channel.address().ip().is_loopback() {
-                            neighbour.address.set_ip(channel.address().ip());
+                    for address in directory.neighbours.iter_mut().filter_map(|neighbour| neighbour.address.as_mut()) {
+                        if address.ip().is_loopback() && !channel.address().ip().is_loopback() {
+                            address.set_ip(channel.address().ip());
                         }
                     }
                     self.mesh.set_directory(directory);

@@ -21,6 +21,7 @@ pub enum Breach {
     Lost(Vec<String>),
     Returned(Vec<String>),
     CopiesBreed(Vec<String>),
+    TwoHolders([usize; 2]),
     Panic(String),
 }
 
@@ -34,6 +35,7 @@ impl fmt::Display for Breach {
             Breach::CopiesBreed(names) => {
                 write!(f, "there are more conflict copies than disputes: {}", names.join(", "))
             }
+            Breach::TwoHolders([one, other]) => write!(f, "contenders {one} and {other} hold one lease at once"),
             Breach::Panic(message) => write!(f, "the product panics: {message}"),
         }
     }
@@ -87,6 +89,12 @@ pub(super) fn disagreement(trees: &[Snapshot], is_fussy: impl Fn(usize) -> bool)
         .find(|(one, other)| !agree(*one, *other))
         .map(|(one, other)| format!("replicas {one} and {other} differ"));
     let leftover = trees.iter().flat_map(|tree| tree.keys()).find(|path| path.contains(".cloudweave"));
+    let is_marker = |bytes: &Vec<u8>| bytes.starts_with(b"{");
+    let leftover = leftover.or(trees
+        .iter()
+        .flatten()
+        .find(|(_, bytes)| bytes.as_ref().is_some_and(is_marker))
+        .map(|(path, _)| path));
     differing.or(leftover.map(|path| format!("{path} is left")))
 }
 
@@ -105,6 +113,7 @@ pub(super) struct Checker {
     haunts: BTreeMap<String, BTreeSet<String>>,
     deeds: Vec<(usize, Vec<String>)>,
     stand_ins: BTreeSet<(usize, String)>,
+    has_leases: bool,
 }
 
 impl Checker {
@@ -146,6 +155,12 @@ impl Checker {
         self.deeds.extend(met.chain(twinned).map(|path| (THE_SHARE, vec![path.clone()])));
     }
 
+    /// A lease undoes another's delete, and makes saves wait until they meet.
+    pub fn witness_lease(&mut self) {
+        self.has_leases = true;
+        self.deeds.push((THE_SHARE, Vec::new()));
+    }
+
     /// Someone else has edited, moved or copied it, or made something in its way, without having seen it removed.
     fn has_cause_to_return(&self, word: &str, remover: usize, now_at: &BTreeSet<String>) -> bool {
         let haunts = || self.haunts.get(word).into_iter().flatten().chain(now_at);
@@ -165,7 +180,7 @@ impl Checker {
             _ if !earlier.contains_key(*word) && !self.saved.contains(*word) => true,
             // A file that is deleted while its delivery is in doubt is delivered again.
             Some(_) if self.saved.contains(*word) && people.len() > 1 => false,
-            Some(remover) => !self.has_cause_to_return(word, *remover, paths),
+            Some(remover) => !self.has_leases && !self.has_cause_to_return(word, *remover, paths),
             None => false,
         };
         let returned: Vec<String> = present.iter().filter(is_back).map(|(word, _)| word.clone()).collect();

@@ -103,7 +103,12 @@ impl Store for Database {
         if self.full.holds() {
             return Err(StoreError::Failed("the disk is full".into()));
         }
-        writes.retain(|write| write.table != Table::Intents || self.weather.plant != Some(Plant::IntentsNotStored));
+        writes.retain(|write| {
+            !matches!(
+                (write.table, self.weather.plant),
+                (Table::Intents, Some(Plant::IntentsNotStored)) | (Table::Leases, Some(Plant::LeasesNotStored))
+            )
+        });
         self.rows.clone().commit(writes).await?;
         moment().await;
         Ok(())

@@ -29,7 +29,9 @@ fn broken() -> Fault {
 
 impl Peers for Links {
     fn link_to(&self, proxy: ProxyId) -> Result<Arc<dyn Peer>, Fault> {
-        let (world, ends) = (self.world.upgrade().ok_or_else(broken)?, [self.from, usize::from(proxy.0[0])]);
+        let world = self.world.upgrade().ok_or_else(broken)?;
+        let ends = [self.from, world.machine_of(proxy)];
+        assert!(ends.iter().any(|end| *end < world.proxies), "one agent is sent to another");
         Ok(Arc::new(Link { world, ends, life: self.life.clone() }))
     }
 }
@@ -38,7 +40,8 @@ impl Link {
     async fn cross(&self) -> Result<(), Fault> {
         self.world.weather.delay().await;
         self.life.go_on().await;
-        let is_cut = self.world.link_cut(self.ends[0], self.ends[1]).holds();
+        let is_offline = |end: &usize| *end >= self.world.proxies && self.world.machines[*end].cut_off.holds();
+        let is_cut = self.world.link_cut(self.ends[0], self.ends[1]).holds() || self.ends.iter().any(is_offline);
         if is_cut || self.world.weather.strikes(Mishap::DroppedMessages, 20) { Err(broken()) } else { Ok(()) }
     }
 }

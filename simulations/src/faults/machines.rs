@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use control_server::{
-    Clock, Engine, Event, Fleet, FleetSettings, Member, MemoryStore, Mode, Placement, Proxies, Settings, Share, Store,
+    AgentTerms, Clock, Engine, Event, Fleet, FleetSettings, Member, MemoryStore, Mode, Placement, Proxies, Settings,
+    Share, Store,
 };
 use parking_lot::Mutex;
 use protocol::link::PeerReading;
@@ -21,6 +22,7 @@ use tokio::time::sleep;
 use topology::Map;
 
 use super::clouds::{Cloud, Life, Reach};
+use super::contenders::{Contest, GRACE};
 use super::disks::{Database, FillingDisk, Spell};
 use super::links::Links;
 use super::story::{Story, letter};
@@ -33,9 +35,9 @@ const BEAT: Duration = Duration::from_secs(2);
 const RESTART_PAUSE: Duration = Duration::from_millis(300);
 const POLL: Duration = Duration::from_secs(8);
 
-fn proxy_id(index: usize) -> ProxyId {
-    ProxyId([index as u8; 16])
-}
+const LEASE_IDLE: Duration = Duration::from_secs(60);
+/// The last byte of an agent's id. The first is its replica's number.
+const AGENT_TAG: u8 = 0xA6;
 
 pub(super) struct ServerClock {
     weather: Arc<Weather>,
@@ -126,7 +128,10 @@ impl Machine {
 pub(super) struct World {
     pub weather: Arc<Weather>,
     pub clouds: Vec<Arc<Cloud>>,
+    /// The proxies, and then one for each replica, which runs only if that has an agent.
     pub machines: Vec<Machine>,
+    pub proxies: usize,
+    pub contest: Contest,
     pub clock: Arc<ServerClock>,
     pub database: Database,
     pub server_down: Spell,
@@ -152,16 +157,25 @@ impl World {
             },
             is_remote: *kind != Kind::Disk && story.plant != Some(Plant::NoWaitForLateWrites),
             name: letter(index).into(),
+            person: None,
             allow_unsafe: false,
             receives_only: false,
         };
         let start = Mutex::new(Timestamp::from_parts(1_772_600_000, 0));
         let world = Arc::new(Self {
             clouds: story.kinds.iter().map(|kind| Cloud::new(*kind)).collect(),
-            machines: (0..story.proxies).map(|_| Machine::default()).collect(),
+            machines: (0..story.proxies + story.kinds.len()).map(|_| Machine::default()).collect(),
+            proxies: story.proxies,
+            contest: Contest::default(),
             clock: Arc::new(ServerClock { weather: weather.clone(), start }),
             database: Database { rows: MemoryStore::default(), full: Spell::default(), weather: weather.clone() },
-            members: story.kinds.iter().enumerate().map(member).collect(),
+            members: story
+                .kinds
+                .iter()
+                .enumerate()
+                .filter(|(index, _)| !story.agents.contains(index))
+                .map(member)
+                .collect(),
             cache_bytes: story.cache_bytes,
             server_down: Spell::default(),
             server: Mutex::default(),
@@ -175,12 +189,31 @@ impl World {
         for index in 0..story.proxies {
             let (secret, now) = ([index as u8; 16], world.clock.now());
             let invited = fleet.invite(secret, Some(index.to_string()), false, now + PATIENCE);
-            invited.and_then(|_| fleet.join(secret, proxy_id(index), now)).expect("a fresh token works");
+            invited.and_then(|_| fleet.join(secret, world.id_of(index), now)).expect("a fresh token works");
             tokio::spawn(world.clone().keep_proxy_running(index));
+        }
+        for &replica in &story.agents {
+            let (machine, now) = (story.proxies + replica, world.clock.now());
+            let (id, terms) = (
+                world.id_of(machine),
+                AgentTerms { share: SHARE, name: letter(replica).into(), person: None, receives_only: false },
+            );
+            let invited = fleet.invite_agent(id, id.0, terms, now + PATIENCE);
+            invited.and_then(|()| fleet.join_agent(id.0, false, now)).expect("a fresh link works");
+            tokio::spawn(world.clone().keep_proxy_running(machine));
         }
         world.database.rows.clone().commit(fleet.take_writes()).await.expect("a store in memory does not fail");
         tokio::spawn(world.clone().keep_server_running());
         world
+    }
+
+    fn id_of(&self, machine: usize) -> ProxyId {
+        let Some(replica) = machine.checked_sub(self.proxies) else { return ProxyId([machine as u8; 16]) };
+        ProxyId(std::array::from_fn(|index| if index == 0 { replica as u8 } else { AGENT_TAG }))
+    }
+
+    pub fn machine_of(&self, id: ProxyId) -> usize {
+        usize::from(id.0[0]) + if id.0[15] == AGENT_TAG { self.proxies } else { 0 }
     }
 
     pub fn link_cut(&self, one: usize, other: usize) -> Spell {
@@ -199,7 +232,10 @@ impl World {
     pub fn lift_all_spells(&self) {
         let of_clouds = self.clouds.iter().flat_map(|cloud| [&cloud.full, &cloud.outage]);
         let of_machines = self.machines.iter().flat_map(|machine| [&machine.down, &machine.cut_off, &machine.full]);
-        of_clouds.chain(of_machines).chain([&self.server_down, &self.database.full]).for_each(Spell::lift);
+        of_clouds
+            .chain(of_machines)
+            .chain([&self.server_down, &self.database.full, &self.contest.goes_on])
+            .for_each(Spell::lift);
         self.cuts.lock().clear();
     }
 
@@ -216,7 +252,14 @@ impl World {
             let (mut database, seed) =
                 (self.database.clone(), self.weather.draw(|rng| std::array::from_fn(|_| rng.u8(..))));
             // Clean-up then drops all that it may, whenever the clock has jumped far enough.
-            let settings = Settings { copies: 2, poll: POLL, history_bytes_max: 1 << 20, ..Settings::new(Mode::Watch) };
+            let settings = Settings {
+                copies: 2,
+                poll: POLL,
+                history_bytes_max: 1 << 20,
+                lease_idle: LEASE_IDLE,
+                lease_grace: GRACE,
+                ..Settings::new(Mode::Watch)
+            };
             let share = match Share::load(&mut database, SHARE, self.members.clone(), settings, seed).await {
                 Ok(share) => share,
                 Err(error) => return *self.ruin.lock() = Some(error.to_string()),
@@ -229,7 +272,8 @@ impl World {
                 Event::Delivered { .. } => *deliveries.lock() += 1,
                 Event::Merged { .. } => weather.count("merges".into()),
                 Event::Conflict(_) => weather.count("conflicts".into()),
-                Event::Trouble { .. } => {}
+                Event::Lease { action: "wait", .. } => weather.count("saves that waited".into()),
+                Event::Lease { .. } | Event::Trouble { .. } => {}
             });
             let engine = Arc::new(Engine::new(
                 share,
@@ -278,7 +322,7 @@ impl World {
                 peers: Arc::new(Links { world: Arc::downgrade(&self), from: index, life: life.clone() }),
                 gauges: gauges.clone(),
             };
-            let proxy = Proxy::new(proxy_id(index), SHARE, surroundings);
+            let proxy = Proxy::new(self.id_of(index), SHARE, surroundings);
             let process =
                 Arc::new(Process { proxy, gauges, life, crashed: Notify::new(), has_session: Mutex::new(false) });
             *machine.process.lock() = Some(process.clone());
@@ -303,7 +347,7 @@ impl World {
 
     /// Returns when the proxy finds that its session is over.
     async fn session(self: &Arc<Self>, index: usize, process: &Arc<Process>, server: &Arc<Server>) {
-        let (id, cut_off, weather) = (proxy_id(index), &self.machines[index].cut_off, &self.weather);
+        let (id, cut_off, weather) = (self.id_of(index), &self.machines[index].cut_off, &self.weather);
         let (outbox, mut orders) = mpsc::unbounded_channel();
         let address = ([127, 0, 0, 1], 1).into();
         let (_, session) =
@@ -339,9 +383,9 @@ impl World {
                 if cut_off.holds() || is_over() {
                     return;
                 }
-                let peers = (0..self.machines.len()).filter(|other| !self.link_cut(index, *other).holds());
+                let peers = (0..self.proxies).filter(|other| !self.link_cut(index, *other).holds());
                 let reading =
-                    |other| PeerReading { peer: proxy_id(other), round_trip: pause, incoming: Default::default() };
+                    |other| PeerReading { peer: self.id_of(other), round_trip: pause, incoming: Default::default() };
                 let beat = process.gauges.heartbeat(peers.map(reading).collect());
                 server.fleet.lock().hear(id, session, &beat, self.clock.now());
             }

@@ -5,6 +5,7 @@
 
 mod checker;
 mod clouds;
+mod contenders;
 mod disks;
 mod links;
 mod machines;
@@ -14,6 +15,7 @@ mod story;
 mod weather;
 
 pub use checker::Breach;
+pub(crate) use contenders::CONTESTED;
 pub use run::{Outcome, run};
 pub use shrink::shrink;
 pub use story::Story;

@@ -10,6 +10,7 @@ use protocol::RelPath;
 use tokio::time::sleep;
 
 use super::checker::{Breach, Checker, disagreement};
+use super::contenders::GRACE;
 use super::machines::World;
 use super::story::{Happening, Step, Story, letter};
 use super::weather::Weather;
@@ -48,7 +49,7 @@ impl Run<'_> {
         let (world, lasting) = (self.world.clone(), step.lasting);
         sleep(step.after).await;
         world.weather.count(format!("{:?}", step.happening).split(['(', ' ']).next().unwrap_or_default().into());
-        if !matches!(step.happening, Happening::Act { .. }) {
+        if !matches!(step.happening, Happening::Act { .. } | Happening::UseMarker { .. }) {
             world.weather.note((), || step.to_string());
         }
         match step.happening {
@@ -87,7 +88,21 @@ impl Run<'_> {
                     world.server().map(|server| server.with_fleet(|fleet| fleet.undrain(&proxy.to_string())));
                 });
             }
+            Happening::CrashAgent(replica) => {
+                world.machines[world.proxies + replica].down.cast(lasting);
+                world.machines[world.proxies + replica].cut_power(&world.weather);
+            }
+            Happening::CutOffAgent(replica) => world.machines[world.proxies + replica].cut_off.cast(lasting),
+            Happening::UseMarker { who, seed } => {
+                self.user.think_afresh(seed, 0);
+                if let Some(deed) = self.user.use_marker(who, &world.clouds[who].replica) {
+                    world.weather.note(&deed, || deed.clone());
+                    self.checker.witness_lease();
+                }
+            }
+            Happening::Contend(people) => world.start_contest(people, lasting),
             Happening::JumpClock(by) => {
+                world.contest.note_clock_jump();
                 let mut start = world.clock.start.lock();
                 *start = *start + by;
             }
@@ -116,7 +131,8 @@ impl Run<'_> {
         let behind = behind.map(|replica| {
             format!("{} is {:?} with {} pending: {:?}", replica.name, replica.state, replica.pending, replica.problems)
         });
-        behind.or_else(|| disagreement(&self.trees(), |index| self.story.kinds[index] == Kind::Fussy))
+        let locked = status.leases.first().map(|lease| lease.refusal());
+        behind.or(locked).or_else(|| disagreement(&self.trees(), |index| self.story.kinds[index] == Kind::Fussy))
     }
 
     async fn come_to_rest(&self) -> Result<(), Breach> {
@@ -144,6 +160,11 @@ impl Run<'_> {
         let world = &self.world;
         world.weather.set_stormy(false);
         world.lift_all_spells();
+        // A contender that is asleep may still ask once.
+        sleep(if world.contest.has_begun() { 6 * GRACE } else { Duration::ZERO }).await;
+        if let Some(holders) = world.contest.two_holders() {
+            return Err(Breach::TwoHolders(holders));
+        }
         self.come_to_rest().await?;
         // Changes that left the trees alike, and whose hints were lost, are found only now.
         self.further_pass().await?;

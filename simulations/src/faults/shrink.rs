@@ -23,8 +23,15 @@ fn changed(story: &Story, change: impl FnOnce(&mut Story)) -> Story {
 /// What happened to that replica is left out, and the later ones move up.
 fn without_replica(story: &mut Story, left: usize) {
     story.kinds.remove(left);
+    story.agents =
+        story.agents.iter().filter(|agent| **agent != left).map(|agent| agent - usize::from(*agent > left)).collect();
     story.steps.retain_mut(|step| match &mut step.happening {
-        Happening::Act { who: replica, .. } | Happening::FillCloud(replica) | Happening::CloudOutage(replica) => {
+        Happening::Act { who: replica, .. }
+        | Happening::FillCloud(replica)
+        | Happening::CloudOutage(replica)
+        | Happening::CrashAgent(replica)
+        | Happening::CutOffAgent(replica)
+        | Happening::UseMarker { who: replica, .. } => {
             let stays = *replica != left;
             *replica -= usize::from(*replica > left);
             stays
@@ -54,6 +61,7 @@ fn plainer(story: &Story) -> Vec<Story> {
     let others = [
         (story.mishaps.len() > 1).then(|| changed(story, |story| story.mishaps.clear())),
         (story.proxies > 1).then(|| changed(story, with_one_proxy)),
+        (!story.agents.is_empty()).then(|| changed(story, |story| story.agents.clear())),
         (story.padding > 0).then(|| changed(story, |story| story.padding = 0)),
         (story.cache_bytes == 0).then(|| changed(story, |story| story.cache_bytes = u64::MAX)),
     ];

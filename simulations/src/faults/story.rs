@@ -35,6 +35,16 @@ pub(super) enum Happening {
     CloudOutage(usize),
     Drain(usize),
     JumpClock(Duration),
+    /// The agent of this replica loses power.
+    CrashAgent(usize),
+    /// Its machine has no network.
+    CutOffAgent(usize),
+    UseMarker {
+        who: usize,
+        seed: u64,
+    },
+    /// This many people want one lease.
+    Contend(usize),
     /// The faults stop, and the checker waits for the share to come to rest.
     Calm,
 }
@@ -51,6 +61,8 @@ pub(super) struct Step {
 pub struct Story {
     pub(super) kinds: Vec<Kind>,
     pub(super) proxies: usize,
+    /// The replicas, all of them disks, that are on their members' own machines.
+    pub(super) agents: BTreeSet<usize>,
     pub(super) cache_bytes: u64,
     pub(super) padding: usize,
     pub(super) mishaps: BTreeSet<Mishap>,
@@ -69,6 +81,41 @@ fn span(rng: &mut Rng, doublings: u32) -> Duration {
 
 impl Story {
     pub fn from_seed(seed: u64) -> Self {
+        let (mut story, mut rng) = (Self::without_agents_and_leases(seed), Rng::with_seed(!seed));
+        let (replicas, has_leases) = (story.kinds.len(), rng.u8(..3) == 0);
+        story.agents = (0..replicas).filter(|index| story.kinds[*index] == Kind::Disk && rng.bool()).collect();
+        for step in std::mem::take(&mut story.steps) {
+            let happening = match (rng.u8(..40), rng.choice(&story.agents)) {
+                (0, Some(agent)) => Some(Happening::CrashAgent(*agent)),
+                (1 | 2, Some(agent)) => Some(Happening::CutOffAgent(*agent)),
+                (3..12, _) if has_leases => {
+                    Some(Happening::UseMarker { who: rng.usize(..replicas), seed: rng.u64(..) })
+                }
+                (12, _) if has_leases => Some(Happening::Contend(rng.usize(2..=20))),
+                _ => None,
+            };
+            let added =
+                happening.map(|happening| Step { after: span(&mut rng, 12), happening, lasting: span(&mut rng, 17) });
+            story.steps.extend(added.into_iter().chain([step]));
+        }
+        story
+    }
+
+    /// Twenty contenders for one lease, all through the story's storms.
+    pub fn with_contest(mut self) -> Self {
+        let contest = Step {
+            after: Duration::from_secs(10),
+            happening: Happening::Contend(20),
+            lasting: Duration::from_hours(1),
+        };
+        let follows_calm = |step: Step| [Some(step), (step.happening == Happening::Calm).then_some(contest)];
+        self.steps = std::iter::once(contest).chain(self.steps.into_iter().flat_map(follows_calm).flatten()).collect();
+        self.steps.pop();
+        self
+    }
+
+    /// The same deeds and faults, among clouds and proxies only.
+    pub fn without_agents_and_leases(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let kinds: Vec<Kind> = (0..rng.usize(2..=6)).map(|_| KINDS[rng.usize(..KINDS.len())]).collect();
         let (replicas, proxies, mut steps) = (kinds.len(), rng.usize(1..=3), Vec::new());
@@ -108,6 +155,7 @@ impl Story {
         Self {
             kinds,
             proxies,
+            agents: BTreeSet::new(),
             cache_bytes: if rng.bool() { 0 } else { u64::MAX },
             padding: match rng.u16(..400) {
                 0 => PADDINGS[1],
@@ -138,8 +186,10 @@ pub(super) fn letter(replica: usize) -> char {
 /// The setting. What happens in it is told by a run, since a deed depends on what the person then sees.
 impl fmt::Display for Story {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let replicas: Vec<String> =
-            self.kinds.iter().enumerate().map(|(index, kind)| format!("{} {kind:?}", letter(index))).collect();
+        let agent = |index| if self.agents.contains(&index) { " with an agent" } else { "" };
+        let replicas =
+            self.kinds.iter().enumerate().map(|(index, kind)| format!("{} {kind:?}{}", letter(index), agent(index)));
+        let replicas: Vec<String> = replicas.collect();
         let cache = if self.cache_bytes == 0 { "no cache" } else { "a cache" };
         write!(
             f,
@@ -154,7 +204,9 @@ impl fmt::Display for Story {
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let what = match self.happening {
-            Happening::Act { who, .. } => return write!(f, "{} does something", letter(who)),
+            Happening::Act { who, .. } | Happening::UseMarker { who, .. } => {
+                return write!(f, "{} does something", letter(who));
+            }
             Happening::Calm => return f.write_str("the faults stop, and the share comes to rest"),
             Happening::JumpClock(by) => return write!(f, "the server's clock jumps {by:?} ahead"),
             Happening::CrashServer { clock_set_back: Duration::ZERO } => "the server crashes, and is down".into(),
@@ -169,6 +221,9 @@ impl fmt::Display for Step {
             Happening::FillDatabase => "the server's disk is full".into(),
             Happening::FillCloud(replica) => format!("{} is full", letter(replica)),
             Happening::CloudOutage(replica) => format!("{} cannot be reached", letter(replica)),
+            Happening::CrashAgent(replica) => format!("the agent of {} loses power, and is down", letter(replica)),
+            Happening::CutOffAgent(replica) => format!("the agent of {} is offline", letter(replica)),
+            Happening::Contend(people) => format!("{people} people contend for one lease"),
             Happening::Drain(proxy) => format!("proxy {proxy} is drained"),
         };
         write!(f, "{what} for {:?}", self.lasting)

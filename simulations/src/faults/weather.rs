@@ -50,10 +50,11 @@ pub enum Plant {
     ChangesNeverNoticed,
     NeedlessRescue,
     ProbeLeftBehind,
+    LeasesNotStored,
 }
 
 impl Plant {
-    pub const ALL: [(&str, Plant); 10] = [
+    pub const ALL: [(&str, Plant); 11] = [
         ("write-without-condition", Self::WriteWithoutCondition),
         ("delete-without-condition", Self::DeleteWithoutCondition),
         ("merge-drops-a-side", Self::MergeDropsASide),
@@ -64,6 +65,7 @@ impl Plant {
         ("changes-never-noticed", Self::ChangesNeverNoticed),
         ("needless-rescue", Self::NeedlessRescue),
         ("probe-left-behind", Self::ProbeLeftBehind),
+        ("leases-not-stored", Self::LeasesNotStored),
     ];
 }
 

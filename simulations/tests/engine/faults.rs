@@ -17,8 +17,8 @@ fn no_edit_is_lost_under_any_mix_of_faults() {
         assert_eq!(outcome.breach, None, "run `cloudweave simulate-faults {seed}`");
         outcome.counts.into_iter().for_each(|(what, times)| *counts.entry(what).or_default() += times);
     }
-    // Thirteen kinds of step, ten of mishap, merges and conflicts.
-    assert!(counts.len() == 25 && counts.values().all(|times| *times >= 5), "{counts:?}");
+    // Seventeen kinds of step, ten of mishap, merges, conflicts, and three things that befall leases.
+    assert!(counts.len() == 32 && counts.values().all(|times| *times >= 5), "{counts:?}");
 }
 
 #[test]
@@ -55,6 +55,18 @@ fn each_rule_of_the_checker_catches_a_planted_fault() {
 }
 
 #[test]
+fn twenty_contenders_never_hold_one_lease_at_once() {
+    let (stories, mut counts) = ((0..30).map(|seed| Story::from_seed(seed).with_contest()), BTreeMap::new());
+    for (seed, outcome) in stories.clone().map(|story| run(&story, false)).enumerate() {
+        assert_eq!(outcome.breach, None, "seed {seed}");
+        outcome.counts.into_iter().for_each(|(what, times)| *counts.entry(what).or_insert(0) += times);
+    }
+    assert!(["leases granted", "holders that died", "CrashServer"].iter().all(|what| counts[*what] > 20), "{counts:?}");
+    let mut planted = stories.map(|story| run(&story.with_plant(Plant::LeasesNotStored), false).breach);
+    assert!(planted.any(|breach| matches!(breach, Some(Breach::TwoHolders(_)))));
+}
+
+#[test]
 fn a_failure_shrinks_to_a_short_story() {
     let (story, breach) = first_caught(Plant::MergeDropsASide, |breach| matches!(breach, Breach::Lost(_)));
     let outcome = run(&shrink(story, &breach), true);
@@ -79,7 +91,7 @@ fn seeds_that_once_failed_pass() {
         (20111, "half of a swap looks like a link, on a drive that has none"),
         (54407, "a conflict copy is another name of the disputed file"),
     ] {
-        assert_eq!(run(&Story::from_seed(seed), false).breach, None, "{what}");
+        assert_eq!(run(&Story::without_agents_and_leases(seed), false).breach, None, "{what}");
     }
 }
 

@@ -1,6 +1,7 @@
 //! The control server, the merges and the proxies together, over replicas in memory.
 
 mod faults;
+mod leases;
 mod names;
 mod properties;
 mod retention;

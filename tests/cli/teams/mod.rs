@@ -1,8 +1,8 @@
 //! Teams, the API and the dashboard, on a real server process with emulated clouds.
 
-mod browser;
+pub mod browser;
 mod members;
-mod office;
+pub mod office;
 mod pages;
 mod programs;
 mod roles;

@@ -18,9 +18,9 @@ const NEEDS: [(&str, &str); 6] = [
         "GET T, GET T/members, DELETE T/members/{person}, GET S, GET S/status, GET S/files, GET S/content, GET S/activity, \
          GET S/history, GET S/diff, GET S/comparison, GET S/conflicts, GET S/conflict, GET S/replicas, GET S/preview, \
          POST S/replicas, PATCH S/replicas/{replica}, DELETE S/replicas/{replica}, POST S/pause, POST S/resume, POST S/retry, \
-         POST S/notify",
+         POST S/notify, GET S/leases, GET S/agents, POST S/agents, DELETE S/agents/{agent}",
     ),
-    ("editor", "POST S/restore, POST S/resolve"),
+    ("editor", "POST S/restore, POST S/resolve, POST S/lock, POST S/unlock"),
     (
         "owner",
         "POST /teams, PATCH T, DELETE T, PATCH T/members/{person}, GET T/invitations, POST T/invitations, \
@@ -57,6 +57,8 @@ fn expected(who: &str, route: &str) -> u16 {
         _ if (is_outside && is_of_team) || names_an_account => 404,
         _ if route.contains("{token}") || route.ends_with("/me/invitations") => 404,
         "person" => 200,
+        // A viewer may have an agent, which only receives. The name in the body is no name.
+        "viewer" if route == "POST /shares/{share}/agents" => 400,
         "viewer" if route.starts_with("GET") => 200,
         _ => 403,
     }
@@ -89,7 +91,10 @@ fn each_caller_gets_only_what_the_role_allows() {
     owner.call("DELETE", &format!("{team}/members/{}", removed.person), json!({})).is(200);
     let token = text(&owner.post("/me/tokens", json!({ "name": "own" }))["id"]);
     let invitation = text(&owner.post(&format!("{team}/invitations"), json!({ "role": "owner" }))["id"]);
+    owner.post(&format!("{share}/agents"), json!({ "name": "desk" }));
+    let agent = text(&owner.get(&format!("{share}/agents"))["items"][0]["id"]);
     let names = [
+        ("{agent}", agent.as_str()),
         ("/teams/{team}", team.as_str()),
         ("/shares/{share}", share),
         ("{person}", &owner.person),
@@ -135,7 +140,8 @@ fn each_caller_gets_only_what_the_role_allows() {
         for (who, caller) in
             browsers.chain(programs.iter().map(|(who, program)| (*who, program))).chain([("stranger", &stranger)])
         {
-            let answer = caller.call(&method, &address, body.clone());
+            let body = if path.ends_with("/agents") { json!({ "name": " " }) } else { body.clone() };
+            let answer = caller.call(&method, &address, body);
             assert_eq!(answer.status, expected(who, &route), "{route} as {who}: {}", answer.text);
             let secrets: &[&str] =
                 if who == "viewer" { &[&owner.account] } else { &["Kelp", "Ocean", "plan.txt", "Olga"] };

@@ -164,6 +164,6 @@ async fn restore(access: InShare<EDITOR>, Sent(request): Sent<RestoreRequest>) -
         (Some(_), Some(_)) => return Err(Refusal::invalid("give a version or a time, not both")),
     };
     let path = parse_path(&request.path)?;
-    let restored = access.hosted.engine.restore(&path, &point, Some(&access.caller.name)).await?;
+    let restored = access.hosted.engine.restore(&path, &point, &access.actor()).await?;
     access.note("restored", &format!("/{path}{told}")).await.map(|()| Json(restored))
 }

@@ -1,8 +1,10 @@
 //! `/api/v1/`. A route is served only by being described, so the description is always complete.
 
+pub mod agents;
 pub mod entry;
 pub mod files;
 mod input;
+mod leases;
 pub mod operations;
 pub mod people;
 pub mod replicas;
@@ -76,7 +78,9 @@ pub fn router() -> Router<Arc<Portal>> {
         teams::routes(),
         shares::routes(),
         replicas::routes(),
+        agents::routes(),
         files::routes(),
+        leases::routes(),
         versions::routes(),
         setup::routes(),
         operations::routes(),

@@ -40,17 +40,17 @@ pub struct ReplicaInfo {
 
 pub fn info(access: &InShare<VIEWER>, replica: &HostedReplica) -> ReplicaInfo {
     let (seat, is_own) = (access.seat(&replica.name), access.owns(&replica.name));
-    let role_of = |seat: &Seat| {
-        access.portal.registry.read().teams.get(access.team.as_ref()?)?.members.get(&seat.person).copied()
-    };
+    let person = access.person_of(&replica.name);
+    let role_of =
+        |person: &Id| access.portal.registry.read().teams.get(access.team.as_ref()?)?.members.get(person).copied();
     let folder = seat.as_ref().map_or(replica.location.clone(), |seat| format!("/{}", seat.folder));
     ReplicaInfo {
         id: replica.id.to_string(),
         name: replica.name.clone(),
         cloud: replica.cloud.clone(),
-        folder: (is_own || access.role == Role::Owner).then_some(folder),
-        receives_only: seat.as_ref().and_then(role_of) == Some(Role::Viewer),
-        person: seat.as_ref().map(|seat| seat.person.clone()),
+        folder: (replica.agent.is_none() && (is_own || access.role == Role::Owner)).then_some(folder),
+        receives_only: person.as_ref().and_then(role_of) == Some(Role::Viewer),
+        person,
         account: seat.filter(|_| is_own).map(|seat| seat.account),
     }
 }

@@ -122,7 +122,7 @@ pub async fn get_status(access: InShare<VIEWER>) -> Reply<Status> {
         }
     };
     // A viewer's own files are no part of the share, and nor are their names.
-    let is_anothers = |one: &&mut ReplicaStatus| access.seat(&one.name).is_some() && !access.owns(&one.name);
+    let is_anothers = |one: &&mut ReplicaStatus| access.person_of(&one.name).is_some() && !access.owns(&one.name);
     for replica in status.replicas.iter_mut().filter(is_anothers).filter(|replica| replica.receives_only) {
         (replica.own_changes, replica.skipped) = Default::default();
         for problem in replica.problems.iter_mut().filter(|problem| problem.path.is_some()) {

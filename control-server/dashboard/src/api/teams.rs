@@ -135,7 +135,9 @@ async fn change_role(caller: &Caller, (team, person): (Id, Id), role: Option<Rol
         portal.limits.count_restart(&caller.person)?;
     }
     let seats = portal.registry.change(|directory| directory.set_role(&caller.person, &team, &person, role));
-    portal.follow_up(seats.await?).await?;
+    let seats = seats.await?;
+    portal.revise_agents_of(&team).await?;
+    portal.follow_up(seats).await?;
     let theirs: Vec<Id> = portal
         .registry
         .read()

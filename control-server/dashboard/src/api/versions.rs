@@ -166,7 +166,7 @@ struct Settling {
     responses((status = 200, body = Done)), security(("bearer" = ["editor"])))]
 async fn resolve(access: InShare<EDITOR>, Sent(request): Sent<Settling>) -> Answer<Json<Done>> {
     let path = parse_path(&request.path)?;
-    access.hosted.engine.resolve(&path, &Keep::from(request.keep.as_str()), Some(&access.caller.name)).await?;
+    access.hosted.engine.resolve(&path, &Keep::from(request.keep.as_str()), &access.actor()).await?;
     access.note("settled a conflict", &format!("/{path}, keeping {}", request.keep)).await?;
     done(format!("{path}: settled"))
 }

@@ -9,6 +9,8 @@ use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 
+use control_server::Actor;
+
 use crate::host::HostedShare;
 use crate::portal::Portal;
 use crate::refusal::{Answer, Refusal};
@@ -158,8 +160,18 @@ impl<const LEAST: u8> InShare<LEAST> {
         self.portal.registry.read().shares.get(&self.id)?.seats.iter().find(|seat| seat.name == replica).cloned()
     }
 
+    /// Whose folder or computer a replica is.
+    pub fn person_of(&self, replica: &str) -> Option<Id> {
+        let agent = || self.hosted.replicas.iter().find(|one| one.name == replica)?.agent.as_ref()?.person.clone();
+        self.seat(replica).map(|seat| seat.person).or_else(agent)
+    }
+
     pub fn owns(&self, replica: &str) -> bool {
-        self.seat(replica).is_some_and(|seat| seat.person == self.person)
+        self.person_of(replica).as_ref() == Some(&self.person)
+    }
+
+    pub fn actor(&self) -> Actor {
+        Actor::Person { id: self.person.clone(), name: self.caller.name.clone() }
     }
 
     /// A member steers their own replicas, and an owner any, or with no name all.

@@ -26,6 +26,7 @@ pub enum Work {
     Request,
     Download,
     Preview,
+    Tunnel,
 }
 
 /// How much of each kind of work is under way for each caller, and under `None` for all.
@@ -92,6 +93,7 @@ impl Limits {
             Work::Request => [64, 2048],
             Work::Download => [4, 32],
             Work::Preview => [2, 8],
+            Work::Tunnel => [8, 4096],
         };
         let (keys, mut counts) = ([(work, Some(caller.to_owned())), (work, None)], self.under_way.lock());
         match keys.each_ref().map(|key| counts.get(key).copied().unwrap_or(0)) {

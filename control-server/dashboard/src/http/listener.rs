@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use axum::Router;
-use axum_server::tls_rustls::RustlsConfig;
+use axum_server::accept::NoDelayAcceptor;
+use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use reqwest::Url;
 
 /// A renewed certificate is taken up within this time.
@@ -90,8 +91,9 @@ impl Listener {
         let service = router.into_make_service_with_connect_info::<SocketAddr>();
         let serving = async {
             let Some((config, [chain, key])) = self.tls else {
-                return axum_server::from_tcp(self.socket)?.serve(service).await;
+                return axum_server::from_tcp(self.socket)?.acceptor(NoDelayAcceptor::new()).serve(service).await;
             };
+            let acceptor = RustlsAcceptor::new(config.clone()).acceptor(NoDelayAcceptor::new());
             let reloading = async {
                 loop {
                     tokio::time::sleep(CERTIFICATE_RELOAD).await;
@@ -101,7 +103,7 @@ impl Listener {
                 }
             };
             tokio::select! {
-                ended = axum_server::from_tcp_rustls(self.socket, config.clone())?.serve(service) => ended,
+                ended = axum_server::from_tcp(self.socket)?.acceptor(acceptor).serve(service) => ended,
                 ended = reloading => ended,
             }
         };

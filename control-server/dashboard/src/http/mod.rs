@@ -15,7 +15,7 @@ pub use limits::{Limits, Turn, Work};
 pub use listener::{Address, Listener, is_loopback_host};
 
 use crate::portal::Portal;
-use crate::{api, notices, pages};
+use crate::{agents, api, notices, pages};
 
 pub fn router(portal: Arc<Portal>) -> Router {
     Router::new()
@@ -23,6 +23,7 @@ pub fn router(portal: Arc<Portal>) -> Router {
         .route("/readyz", get(health::is_ready))
         .route("/metrics", get(health::metrics))
         .route("/hooks/{cloud}", get(notices::receive).post(notices::receive))
+        .route(protocol::link::tunnel::ROUTE, get(agents::open_tunnel))
         .nest(api::PREFIX, api::router())
         .merge(pages::router())
         .layer(axum::middleware::from_fn_with_state(portal.clone(), gate::pass))

@@ -3,9 +3,9 @@
 use control_server::FileRow;
 use maud::{Markup, html};
 
-use super::Shown;
 use super::share::SharePage;
 use super::words::{author, badge, count, crumbs, empty, name, number, pager, size, time};
+use super::{Shown, leases};
 use crate::api::files::{FileQuery, list_files};
 use crate::api::{Asked, Paging};
 use crate::http::{InShare, VIEWER};
@@ -18,14 +18,16 @@ fn row(page: &SharePage, folder: &str, file: &FileRow) -> Markup {
             td.main {
                 a class={ "entry " (kind) } href=(page.link(target, &[("path", &file.path)])) { (name(shown)) }
                 @if file.has_conflict { " " a href=(page.link("conflicts", &[])) { (badge("warn", "Conflict")) } }
+                @if let Some(lease) = &file.lease { " " (leases::label(lease)) }
                 @if !file.behind.is_empty() { " " span title={ "Not yet at " (file.behind.join(", ")) } { (badge("busy", "On its way")) } }
             }
             @if let Some(version) = &file.version {
                 td.muted { (author(&version.author)) }
                 td.muted.tight { (time(&version.time)) }
                 td.muted.figure { (size(version.size)) }
+                td.tight { div.actions.end { (leases::button(page, &file.path, file.lease.as_ref())) } }
             } @else {
-                td {} td {} td.muted.figure { (count(file.items.unwrap_or(0), "item")) }
+                td {} td {} td.muted.figure { (count(file.items.unwrap_or(0), "item")) } td {}
             }
         }
     }
@@ -47,7 +49,7 @@ pub async fn page(access: InShare<VIEWER>, Asked(query): Asked<FileQuery>, Asked
             }
             @if !files.items.is_empty() {
                 table.stacks {
-                    thead { tr { th { "Name" } th { "Changed by" } th { "When" } th.figure { "Size" } } }
+                    thead { tr { th { "Name" } th { "Changed by" } th { "When" } th.figure { "Size" } th { span.unseen { "Actions" } } } }
                     tbody { @for file in &files.items { (row(&page, folder, file)) } }
                 }
             } @else if query.search.is_empty() {

@@ -22,6 +22,7 @@ fn verb(row: &HistoryRow) -> Markup {
         "edited" if row.author == "resolve" => badge("good", "settled"),
         "merged" => badge("good", "merged"),
         "merged with marks" => badge("warn", "clashed"),
+        "waiting" => badge("warn", "waits for a lock"),
         "deleted" => badge("bad", "deleted"),
         "created" => badge("busy", "added"),
         "touched" => badge("plain", "saved unchanged"),

@@ -1,6 +1,7 @@
 //! The pages. Each is whole HTML; the script keeps it current, and sends its forms to the API.
 
 mod account;
+mod agents;
 mod conflicts;
 mod connect;
 mod entry;
@@ -9,6 +10,7 @@ mod forms;
 mod history;
 mod home;
 mod layout;
+mod leases;
 mod map;
 mod operations;
 mod plots;
@@ -68,6 +70,7 @@ pub fn router() -> Router<Arc<Portal>> {
         .route("/enter/{secret}", get(entry::enter))
         .route("/join/{secret}", get(entry::join))
         .route("/oauth/{cloud}", get(entry::consented))
+        .route("/agent/{port}/{token}", get(agents::link))
         .route("/account", get(account::page))
         .route("/teams/{team}", get(team::page))
         .route("/teams/{team}/audit", get(team::audit))

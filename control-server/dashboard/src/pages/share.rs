@@ -3,7 +3,6 @@
 use control_server::{ReplicaState, ReplicaStatus, Status};
 use maud::{Markup, html};
 
-use super::Shown;
 use super::forms::Form;
 use super::history::changes;
 use super::home::standing;
@@ -11,6 +10,7 @@ use super::layout::{Frame, Tab};
 use super::problems::stoppages;
 use super::team::invitation_form;
 use super::words::{address, cloud, count, empty, lag, name, state};
+use super::{Shown, agents, leases};
 use crate::api::replicas::{ReplicaInfo, info};
 use crate::api::shares::{get_status, summary};
 use crate::api::{Asked, Paging, files};
@@ -81,11 +81,13 @@ impl SharePage {
 
     fn replica_row(&self, status: &ReplicaStatus, replica: &ReplicaInfo) -> Markup {
         let steer = |action| self.form(action).with("replica", &replica.name);
+        let agent =
+            self.access.hosted.replicas.iter().find(|one| one.name == replica.name).and_then(|one| one.agent.as_ref());
         html! {
             tr id={ "replica-" (replica.id) } {
                 td.main {
                     b { (name(&replica.name)) }
-                    @if replica.account.is_some() { " (you)" }
+                    @if self.access.owns(&replica.name) { " (you)" }
                     @if replica.receives_only { span.muted { " · viewer" } }
                     p.muted {
                         (cloud(&replica.cloud))
@@ -98,7 +100,8 @@ impl SharePage {
                 td { div.actions.end { @if self.steers(&replica.name) {
                     @if status.state == ReplicaState::Paused { (steer("resume").button("", "Resume")) }
                     @else { (steer("pause").button("quiet", "Pause")) }
-                    @if replica.person.is_some() {
+                    @if let Some(agent) = agent { (agents::revoking(self, agent)) }
+                    @else if replica.person.is_some() {
                         (Form::new("DELETE", format!("{}/replicas/{}", self.base, replica.id))
                             .asking(format!("Stop syncing {}’s folder? Its files stay where they are.", replica.name))
                             .button("quiet", "Disconnect"))
@@ -112,7 +115,7 @@ impl SharePage {
 pub async fn overview(access: InShare<VIEWER>) -> Shown {
     let (page, frame) = SharePage::open(access.clone(), "Overview").await?;
     let recent = files::list_activity(access.clone(), Asked(Paging::first(RECENT_CHANGES))).await?.0;
-    let has_own = page.replicas().any(|(_, replica)| replica.account.is_some());
+    let has_own = page.replicas().any(|(_, replica)| access.owns(&replica.name));
     let own_changes: Vec<&String> = page.status.replicas.iter().flat_map(|replica| &replica.own_changes).collect();
     let body = html! {
         (stoppages(&page, |replica| replica.state != ReplicaState::Paused && page.steers(&replica.name)))
@@ -133,6 +136,7 @@ pub async fn overview(access: InShare<VIEWER>) -> Shown {
                 }
             }
         }
+        (leases::card(&page))
         @if !own_changes.is_empty() {
             details #own-changes .card.more {
                 summary { "Changed only in your folder: " (own_changes.len()) }
@@ -144,6 +148,7 @@ pub async fn overview(access: InShare<VIEWER>) -> Shown {
             div.heading { h2 { "Latest changes" } @if recent.next.is_some() { a href=(page.link("activity", &[])) { "All activity" } } }
             (changes(&page, &recent.items))
         }
+        @if !access.portal.is_single_user() { (agents::card(&page)) }
         @if let Some(team) = access.team.as_ref().filter(|_| access.role == Role::Owner) {
             section #invite .card { h2 { "Invite someone" } (invitation_form(team, Some(&access.id))) }
         }

@@ -105,6 +105,8 @@ pub fn state(state: ReplicaState) -> Markup {
         ReplicaState::Throttled => ("warn", "Slowed by the cloud"),
         ReplicaState::Full => ("bad", "Full"),
         ReplicaState::Unsafe => ("bad", "Needs consent"),
+        ReplicaState::Waiting => ("warn", "Waits for a lock"),
+        ReplicaState::Offline => ("plain", "Offline"),
     };
     badge(tone, text)
 }
@@ -112,7 +114,12 @@ pub fn state(state: ReplicaState) -> Markup {
 pub fn lag(replica: &ReplicaStatus) -> String {
     let waiting = format!("{} ({})", count(replica.pending, "change"), size(replica.pending_bytes));
     match (replica.pending, replica.lag_seconds) {
-        (0, _) if replica.problems.iter().any(|problem| problem.path.is_none()) => "Not known".into(),
+        (0, _)
+            if replica.state == ReplicaState::Offline
+                || replica.problems.iter().any(|problem| problem.path.is_none()) =>
+        {
+            "Not known".into()
+        }
         (0, _) => "None".into(),
         (_, 0) => waiting,
         (_, seconds) => format!("{}, {waiting}", duration(seconds as f64)),

@@ -44,7 +44,7 @@ impl Member {
     }
 
     fn entry(&self) -> Neighbour {
-        Neighbour { id: id(self.number), name: "p".into(), address: self.mesh.endpoint.address().unwrap(), via: None }
+        Neighbour { id: id(self.number), name: "p".into(), address: self.mesh.endpoint.address().ok(), via: None }
     }
 
     fn knows(&self, neighbours: &[Neighbour], relays: &[(ProxyId, ProxyId)]) {
@@ -58,7 +58,7 @@ impl Member {
     /// On a connection of its own, which shows what the far end does with whoever dials.
     async fn dial_and_ask(&self, holder: &Member, request: Request) -> Result<Response, Fault> {
         let Neighbour { address, id, .. } = holder.entry();
-        self.mesh.endpoint.dial_proxy(address, id).await?.call(&Envelope::Direct(request)).await
+        self.mesh.endpoint.dial_proxy(address.unwrap(), id).await?.call(&Envelope::Direct(request)).await
     }
 }
 
@@ -69,10 +69,13 @@ fn members<const N: usize>(authority: &Authority) -> [Member; N] {
 /// A request to proxy 0, as the control server would have ordered it.
 fn ordered(asker: u8, size: u64) -> Request {
     let content = Content { size, ..Content::of(b"") };
-    let work = Work::Keep(vec![Wanted { content, sources: vec![Source::new(id(0), None)], basis: None }]);
+    let work = Work::Gather {
+        wanted: vec![Wanted { content, sources: vec![Source::new(id(0), None)], basis: None }],
+        keep: true,
+    };
     let mut order = Order { share: SHARE, proxy: id(asker), session: SessionId(1), task: TaskId(0), work };
     order.issue_tickets(|_| Some(KEY));
-    let Work::Keep(wanted) = order.work else { unreachable!() };
+    let Work::Gather { wanted, .. } = order.work else { unreachable!() };
     let subject = Subject::at(&wanted[0].sources[0], Some(content));
     Request { share: SHARE, link_rate: 1, ask: Ask::Outline { subject, block: 0 } }
 }
@@ -89,7 +92,7 @@ async fn a_stranger_an_unlisted_proxy_and_an_expired_certificate_are_refused() {
     let authority = Authority::generate().unwrap();
     let [holder, listed, unlisted] = members(&authority);
     let (_socket, nowhere) = silent();
-    holder.knows(&[Neighbour { address: nowhere, ..listed.entry() }], &[]);
+    holder.knows(&[Neighbour { address: Some(nowhere), ..listed.entry() }], &[]);
     let real = authority.issue(id(1)).unwrap();
     let forged = Identity { authority: real.authority.clone(), ..Authority::generate().unwrap().issue(id(1)).unwrap() };
     let certificate = authority.certify(id(1), &real.key.public().unwrap(), Timestamp::from_parts(1 << 30, 0)).unwrap();
@@ -101,7 +104,10 @@ async fn a_stranger_an_unlisted_proxy_and_an_expired_certificate_are_refused() {
         let refusal = member.dial_and_ask(&holder, ordered(member.number, 3)).await.unwrap_err();
         assert!(refusal.message.contains(cause), "{refusal}");
     }
-    assert!(listed.mesh.endpoint.dial_proxy(holder.entry().address, id(5)).await.is_err(), "it is not the one dialled");
+    assert!(
+        listed.mesh.endpoint.dial_proxy(holder.entry().address.unwrap(), id(5)).await.is_err(),
+        "it is not the one dialled"
+    );
     assert_eq!(listed.dial_and_ask(&holder, ordered(1, 3)).await, Ok(zeros(3)));
 }
 
@@ -128,7 +134,7 @@ async fn only_what_was_ordered_is_served() {
 async fn an_oversized_or_malformed_frame_is_refused_and_the_link_carries_on() {
     let [holder, taker] = members(&Authority::generate().unwrap());
     holder.knows(&[taker.entry()], &[]);
-    let channel = taker.mesh.endpoint.dial_proxy(holder.entry().address, id(0)).await.unwrap();
+    let channel = taker.mesh.endpoint.dial_proxy(holder.entry().address.unwrap(), id(0)).await.unwrap();
     let refusal =
         async |bytes: Vec<u8>| channel.call::<Response>(&serde_bytes::ByteBuf::from(bytes)).await.unwrap_err();
     assert!(refusal(vec![0; 18 << 20]).await.message.contains("over the limit"));
@@ -142,7 +148,7 @@ async fn an_oversized_or_malformed_frame_is_refused_and_the_link_carries_on() {
 async fn a_third_proxy_passes_requests_on_only_when_told_to() {
     let [holder, taker, third] = members(&Authority::generate().unwrap());
     let (_socket, nowhere) = silent();
-    let cut_off = |member: &Member| Neighbour { address: nowhere, via: Some(id(2)), ..member.entry() };
+    let cut_off = |member: &Member| Neighbour { address: Some(nowhere), via: Some(id(2)), ..member.entry() };
     holder.knows(&[cut_off(&taker), third.entry()], &[]);
     taker.knows(&[cut_off(&holder), third.entry()], &[]);
     third.knows(&[holder.entry(), taker.entry()], &[]);
