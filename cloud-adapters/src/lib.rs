@@ -7,14 +7,18 @@ mod adapter;
 mod baidu;
 pub mod cloud;
 pub mod conformance;
+mod disk;
 mod dropbox;
 mod gdrive;
 mod http;
 mod lent;
+#[cfg(unix)]
 pub mod local;
 pub mod memory;
 mod network;
 mod onedrive;
+pub mod platform;
+pub mod portable;
 pub mod public_net;
 #[cfg(feature = "test-rig")]
 pub mod rig;

@@ -1,9 +1,8 @@
 //! What an adapter has to remember across a restart: its mirror, unfinished uploads, and procedures under way.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder, File};
+use std::fs;
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,6 +11,8 @@ use parking_lot::Mutex;
 use protocol::{Fault, FaultKind};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+
+use crate::platform;
 
 /// Notes under these keys can be made again from the cloud, so they stay on the machine that made them.
 const CACHE_PREFIXES: [&str; 2] = ["mirror", "holder-"];
@@ -53,15 +54,17 @@ pub struct Notes {
 /// Replaces a file whole and durably. Only its owner can read it, or enter a folder made for it.
 pub fn write_private(file: &Path, bytes: &[u8]) -> io::Result<()> {
     let folder = file.parent().unwrap_or(Path::new("."));
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    platform::create_private_folder(folder)?;
     let staged = file.with_extension("new");
     // One that a crash left may have other permissions.
     let _ = fs::remove_file(&staged);
-    let mut opened = File::options().write(true).create_new(true).mode(0o600).open(&staged)?;
+    let mut opened = platform::create_private_file(&staged)?;
     opened.write_all(bytes)?;
     opened.sync_all()?;
+    // Windows does not rename a file that is open and unshared.
+    drop(opened);
     fs::rename(staged, file)?;
-    File::open(folder)?.sync_all()
+    platform::flush_folder(folder)
 }
 
 fn failed(error: impl std::fmt::Display) -> Fault {

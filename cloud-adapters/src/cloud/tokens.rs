@@ -1,7 +1,6 @@
 //! An account's tokens: where they are kept, and the one place where they are refreshed.
 
 use std::fs::File;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -13,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::account::Account;
 use super::notes::write_private;
 use crate::TokenLender;
+use crate::platform;
 
 /// A token is refreshed this long before it expires.
 const EXPIRY_MARGIN: Duration = Duration::from_mins(2);
@@ -165,9 +165,8 @@ impl Account {
     async fn lock_token_file(&self) -> Result<Option<File>, Fault> {
         let Some(path) = self.token_file().map(|file| file.with_extension("lock")) else { return Ok(None) };
         let lock = move || {
-            path.parent()
-                .map_or(Ok(()), |folder| std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder))?;
-            let file = File::options().append(true).create(true).mode(0o600).open(path)?;
+            path.parent().map_or(Ok(()), platform::create_private_folder)?;
+            let file = platform::open_lock_file(&path)?;
             file.lock().map(|()| Some(file))
         };
         let locked = tokio::task::spawn_blocking(lock).await.unwrap_or_else(|error| Err(std::io::Error::other(error)));

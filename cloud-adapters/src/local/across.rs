@@ -3,10 +3,12 @@
 use bytes::Bytes;
 use protocol::{Action, Expect, Fault, FaultKind, Held, IntentId, Item, Name, RelPath};
 
-use super::feed::Feed;
 use super::folder::Folder;
-use super::inspect::{content_of, midway, open_file};
+use super::inspect::open_file;
 use super::{Disk, batch, raced};
+use crate::disk::content::content_of;
+use crate::disk::feed::Feed;
+use crate::disk::midway;
 use crate::{Body, Change};
 
 pub struct Mover<'a> {

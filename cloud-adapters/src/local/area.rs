@@ -2,9 +2,6 @@
 //!
 //! Every name in an area starts with the token of its batch and a dot.
 
-use std::collections::HashSet;
-
-use parking_lot::Mutex;
 use protocol::{Digest, Fault, MARKER_FOLDER, PATH_BYTES_MAX, RelPath};
 use rustix::io::Errno;
 
@@ -16,33 +13,6 @@ const WORK_FOLDER: &str = "work";
 /// A note in the root's home, which leads `settle` to the area of another volume.
 const VOLUME_NOTE: &str = "volume-";
 
-/// The batches of this process whose files `settle` must leave alone.
-#[derive(Default)]
-pub struct RunningBatches(Mutex<HashSet<String>>);
-
-pub struct Running<'a> {
-    pub token: String,
-    all: &'a RunningBatches,
-}
-
-impl RunningBatches {
-    pub fn start(&self) -> Result<Running<'_>, Fault> {
-        let token = crate::random_token()?;
-        self.0.lock().insert(token.clone());
-        Ok(Running { token, all: self })
-    }
-
-    pub fn contains(&self, token: &str) -> bool {
-        self.0.lock().contains(token)
-    }
-}
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        self.all.0.lock().remove(&self.token);
-    }
-}
-
 fn note_name(top: &RelPath) -> String {
     format!("{VOLUME_NOTE}{}", &Digest::of(top.as_str().as_bytes()).to_string()[..32])
 }
@@ -51,7 +21,7 @@ impl Disk {
     pub(super) fn ensure_area(&self, root: &Folder, top: &RelPath) -> Result<Folder, Fault> {
         if !top.is_root() {
             let home = self.home(root).map_err(failed)?;
-            let _alone = self.running.0.lock();
+            let _alone = self.running.hold();
             if home.at(&note_name(top)).find().map_err(failed)?.is_none() {
                 write_whole(&home, &note_name(top), top.as_str().as_bytes())?;
             }
@@ -86,7 +56,7 @@ impl Disk {
 
     /// Takes an empty area out of a sub-folder, where it would be litter and keep the folder from being removed.
     pub(super) fn drop_area_if_empty(&self, root: &Folder, top: &Folder) -> Result<(), Errno> {
-        let running = self.running.0.lock();
+        let running = self.running.hold();
         if top.path.is_root() || !running.is_empty() {
             return Ok(());
         }

@@ -5,9 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use protocol::{Action, Fault, FaultKind, Item, MARKER_FOLDER, RelPath};
 
 use super::across::Mover;
-use super::feed::Feed;
 use super::folder::{Cursor, Folder, Place};
-use super::inspect::{Known, midway, open_idle};
+use super::inspect::{Known, open_idle};
 use super::journal::{Entry, Journal};
 use super::marker::Entered;
 use super::rearrange::{self, Moved};
@@ -15,6 +14,8 @@ use super::stage::{self, Target};
 use super::stat::Stat;
 use super::{Disk, failed, platform, raced, swap};
 use crate::Change;
+use crate::disk::feed::Feed;
+use crate::disk::midway;
 
 /// Flushing a whole file system also waits for every other program's writes, so a few files are flushed one by one.
 const SINGLE_FLUSHES_MAX: usize = 8;

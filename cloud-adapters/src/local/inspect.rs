@@ -2,48 +2,20 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 
-use protocol::{Content, Fault, FaultKind, Held};
+use protocol::{Content, Fault, Held};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::folder::Place;
 use super::stat::{Mark, Stat};
-use super::{busy, failed, raced};
-
-/// Up to this size, times are not trusted and the bytes are compared as well.
-const ALWAYS_HASHED_BYTES_MAX: u64 = 4 << 20;
+use super::{failed, raced};
+use crate::disk::busy;
+use crate::disk::content::{ALWAYS_HASHED_BYTES_MAX, content_of};
 
 pub fn open_file(place: &Place) -> Result<(File, Stat), Fault> {
     // A file server's write lease makes a non-blocking open fail.
     place.open().map_err(|errno| if errno == Errno::AGAIN { busy() } else { raced(errno) })
-}
-
-/// Hands the file's bytes to `take`, from the first one.
-pub fn each_piece(file: &File, size: u64, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
-    let mut buffer = vec![0; size.clamp(512, 1 << 18) as usize];
-    let mut offset = 0;
-    // Stopping just past the size shows that a file has grown, without chasing its writer.
-    while offset <= size {
-        match file.read_at(&mut buffer, offset)? {
-            0 => break,
-            count => {
-                take(&buffer[..count])?;
-                offset += count as u64;
-            }
-        }
-    }
-    Ok(())
-}
-
-pub fn content_of(file: &File, size: u64) -> io::Result<Content> {
-    let mut hasher = blake3::Hasher::new();
-    each_piece(file, size, |piece| {
-        hasher.update(piece);
-        Ok(())
-    })?;
-    Ok(Content { digest: hasher.finalize().into(), size: hasher.count() })
 }
 
 /// Opens the file if it is the one held.
@@ -93,9 +65,4 @@ impl Known {
     pub fn left_at(&self, place: &Place, before: Stat) -> Stat {
         place.stat().ok().filter(|now| now.is_file() && now.mark() == self.mark).unwrap_or(before)
     }
-}
-
-/// For a failure after something was changed, which must not be reported as "nothing was changed".
-pub fn midway(fault: Fault) -> Fault {
-    Fault::new(FaultKind::Other, fault.message)
 }

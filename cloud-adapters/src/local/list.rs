@@ -11,6 +11,7 @@ use super::folder::Folder;
 use super::marker::Entered;
 use super::platform::Freshness;
 use super::{Disk, failed};
+use crate::disk::spell_out;
 
 /// How often something that changes while it is being read is read again.
 const ATTEMPTS: usize = 3;
@@ -202,9 +203,4 @@ impl Walk<'_> {
         let obstacle = Obstacle { path: folder.path.clone(), odd_name: Some(name), cause, needs_person: true };
         self.listing.obstacles.push(obstacle);
     }
-}
-
-/// The name, with each byte that is not text written as `\xNN`.
-fn spell_out(name: &[u8]) -> String {
-    name.utf8_chunks().map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
 }

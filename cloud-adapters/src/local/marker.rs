@@ -3,16 +3,13 @@
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 
-use protocol::{Fault, FaultKind, MARKER_FOLDER, Open, Root, RootId};
+use protocol::{Fault, MARKER_FOLDER, Open, Root, RootId};
 use rustix::io::Errno;
 
 use super::Disk;
 use super::folder::Folder;
 use super::probe::Abilities;
-
-const MARKER_FILE: &str = "marker";
-const MARKER_HEADING: &str = "cloudweave replica, format ";
-const FORMAT: u32 = 1;
+use crate::disk::marker::{MARKER_FILE, check_format, check_id, make_root, new_text, root_missing, unusable};
 
 /// What `open` found.
 pub struct Opened {
@@ -26,20 +23,6 @@ pub struct Opened {
 pub struct Entered {
     pub root: Folder,
     pub opened: Arc<Opened>,
-}
-
-fn root_missing() -> Fault {
-    Fault::new(FaultKind::RootMissing, "the folder is missing; check that its disk is mounted")
-}
-
-fn unusable(doing: &str, error: impl Into<io::Error>) -> Fault {
-    let fault = Fault::from(error.into());
-    let kind = match fault.kind {
-        FaultKind::Refused => FaultKind::Misconfigured,
-        FaultKind::Full => FaultKind::Full,
-        _ => FaultKind::Unreachable,
-    };
-    Fault::new(kind, format!("cannot {doing}: {fault}"))
 }
 
 impl Disk {
@@ -96,16 +79,8 @@ impl Disk {
             Err(errno) => return Err(unusable("open the folder", errno)),
         };
         let Some(id) = id else { return Ok(Some(root)) };
-        let cause = match self.read_id(&root)? {
-            Some(found) if found == id => return Ok(Some(root)),
-            Some(_) => "the folder is a copy of the one that joined, or was restored from a backup",
-            None if root.entries().is_ok_and(|entries| entries.is_empty()) => {
-                let message = "the folder is empty and its marker is gone; check that its disk is mounted";
-                return Err(Fault::new(FaultKind::RootMissing, message));
-            }
-            None => "its marker in .cloudweave is gone, so this may not be the folder that joined",
-        };
-        Err(Fault::new(FaultKind::RootReplaced, cause))
+        check_id(id, self.read_id(&root)?, || root.entries().is_ok_and(|entries| entries.is_empty()))?;
+        Ok(Some(root))
     }
 
     fn read_id(&self, root: &Folder) -> Result<Option<RootId>, Fault> {
@@ -115,34 +90,15 @@ impl Disk {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(None),
             Err(error) => return Err(unusable("read the marker in .cloudweave", error)),
         };
-        let text = String::from_utf8_lossy(&bytes);
-        let format = text.lines().next().and_then(|line| line.strip_prefix(MARKER_HEADING)?.parse::<u32>().ok());
-        if format.is_some_and(|format| format > FORMAT) {
-            let message = "the folder was marked by a newer Cloudweave; upgrade this one";
-            return Err(Fault::new(FaultKind::Misconfigured, message));
-        }
+        check_format(&bytes)?;
         // A copy has the same bytes, but no copying tool can give it the same birth time.
         Ok(Some(RootId::from_parts(&[&bytes, &stat.born.unwrap_or_default().0.to_le_bytes()])))
     }
 
     fn join(&self) -> Result<RootId, Fault> {
-        match std::fs::create_dir(&self.root) {
-            Ok(()) => {
-                let above = Folder::open_root(&self.root.join(".."), true);
-                above.and_then(|above| above.flush()).map_err(|errno| unusable("make the folder", errno))?;
-            }
-            Err(_) if self.root.is_dir() => {}
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                let message = "neither the folder nor the one above it exists; check the path, or make them first";
-                return Err(Fault::new(FaultKind::RootMissing, message));
-            }
-            Err(error) if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotADirectory) => {
-                return Err(Fault::new(FaultKind::Misconfigured, "it is not a folder; check the path"));
-            }
-            Err(error) => return Err(unusable("make the folder", error)),
-        }
+        make_root(&self.root, |above| Ok(Folder::open_root(above, true)?.flush()?))?;
         let root = self.checked_root(None, true)?.ok_or_else(root_missing)?;
-        let text = format!("{MARKER_HEADING}{FORMAT}\n{}\n", crate::random_token()?);
+        let text = new_text()?;
         let home = self.ensure_home(&root).map_err(|errno| unusable("make .cloudweave in the folder", errno))?;
         write_whole(&home, MARKER_FILE, text.as_bytes()).map_err(|error| unusable("write the marker", error))?;
         self.read_id(&root)?.ok_or_else(root_missing)

@@ -7,7 +7,6 @@ mod access;
 mod across;
 mod area;
 mod batch;
-mod feed;
 mod folder;
 mod inspect;
 mod journal;
@@ -21,19 +20,23 @@ mod settle;
 mod stage;
 mod stat;
 mod swap;
-mod watch;
 
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub(crate) use access::with_run_bit;
 use async_trait::async_trait;
 use parking_lot::Mutex;
+pub(crate) use platform::has_writer;
 use protocol::{
     Fault, FaultKind, IgnoreRules, IntentId, Item, Listing, Open, RelPath, ReplicaId, Revision, Root, Scope,
 };
 use rustix::io::Errno;
 
+use crate::disk::read::Patience;
+use crate::disk::running::RunningBatches;
+use crate::disk::{blocking, feed, watch};
 use crate::{Adapter, Change, Download, HintSink, Network, Watch};
 
 pub struct LocalDisk {
@@ -45,10 +48,10 @@ struct Disk {
     root: PathBuf,
     replica: ReplicaId,
     opened: Mutex<Option<Arc<marker::Opened>>>,
-    running: area::RunningBatches,
+    running: RunningBatches,
     /// Two calls of `settle` at once would each take the other's clearing for evidence.
     settling: Mutex<()>,
-    patience: read::Patience,
+    patience: Patience,
 }
 
 impl LocalDisk {
@@ -58,9 +61,9 @@ impl LocalDisk {
             root,
             replica,
             opened: Mutex::default(),
-            running: area::RunningBatches::default(),
+            running: RunningBatches::default(),
             settling: Mutex::default(),
-            patience: read::Patience::default(),
+            patience: Patience::default(),
         });
         LocalDisk { disk, network: Network::default() }
     }
@@ -79,10 +82,6 @@ impl LocalDisk {
     }
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Fault> + Send + 'static) -> Result<T, Fault> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Fault::other(format!("disk work stopped: {error}")))?
-}
-
 /// For a call on the user's files, where a name that is missing, taken or of another type means a lost race.
 fn raced(errno: Errno) -> Fault {
     match errno {
@@ -96,10 +95,6 @@ fn failed(errno: Errno) -> Fault {
         Errno::ILSEQ | Errno::INVAL => Fault::new(FaultKind::Refused, format!("the file system refuses it: {errno}")),
         _ => std::io::Error::from(errno).into(),
     }
-}
-
-fn busy() -> Fault {
-    Fault::new(FaultKind::Busy, "another program is writing it")
 }
 
 #[async_trait]

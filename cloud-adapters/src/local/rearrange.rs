@@ -5,9 +5,11 @@ use rustix::fs::{self, RenameFlags};
 use rustix::io::Errno;
 
 use super::folder::{Place, is_unsupported, mode};
-use super::inspect::{Known, content_of, midway, open_held, open_idle};
+use super::inspect::{Known, open_held, open_idle};
 use super::stat::Stat;
 use super::{access, failed, raced};
+use crate::disk::content::content_of;
+use crate::disk::midway;
 
 pub enum Moved {
     To(Stat),

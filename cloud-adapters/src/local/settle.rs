@@ -6,11 +6,12 @@ use protocol::{Fault, FaultKind, IntentId, RelPath};
 use rustix::io::Errno;
 
 use super::folder::{Cursor, Place};
-use super::inspect::{Known, content_of, open_file};
+use super::inspect::{Known, open_file};
 use super::journal::{Entry, Journal};
 use super::marker::Entered;
 use super::swap::rescue;
 use super::{Disk, failed};
+use crate::disk::content::content_of;
 
 /// A batch that is no longer running.
 struct Ended {

@@ -1,18 +1,18 @@
 //! Prepares a write, link or removal in its work area. None of the user's names changes here.
 
 use std::fs::File;
-use std::io::{self, Write};
-use std::time::{Duration, SystemTime};
 
-use protocol::{Attributes, Content, Fault, Held, Timestamp};
+use protocol::{Attributes, Content, Fault, Held};
 use rustix::io::Errno;
 
-use super::feed::Feed;
 use super::folder::Place;
-use super::inspect::{Known, each_piece, open_held, open_idle};
+use super::inspect::{Known, open_held, open_idle};
 use super::stat::Stat;
 use super::{access, failed, raced};
 use crate::Body;
+use crate::disk::content::{Take, each_piece, write_checked};
+use crate::disk::feed::Feed;
+use crate::disk::{distinct_time, tick};
 
 /// The name that a change is aimed at, and the file that has it.
 pub struct Target {
@@ -31,8 +31,6 @@ impl Target {
         Ok(Target { place, old })
     }
 }
-
-type Take<'a> = &'a mut dyn FnMut(&[u8]) -> io::Result<()>;
 
 pub fn write(
     slot: &Place,
@@ -80,20 +78,16 @@ fn fill(
     if target.old.is_none() {
         access::inherit(&file, folder, executable).map_err(failed)?;
     }
-    let mut hasher = blake3::Hasher::new();
-    produce(&mut |piece| match hasher.update(piece).count() <= content.size {
-        true => (&file).write_all(piece),
-        false => Err(io::Error::other(crate::wrong_body())),
-    })?;
-    if (Content { digest: hasher.finalize().into(), size: hasher.count() }) != content {
-        return Err(crate::wrong_body());
-    }
+    write_checked(&file, content, produce)?;
     if let Some(old) = &target.old {
         access::take_over(&file, old, folder, attributes.executable).map_err(failed)?;
     }
     let modified = match attributes.modified {
         Some(modified) => modified,
-        None => distinct_time(target, folder.stat_open(&file).map_err(failed)?.tick()),
+        None => {
+            let replaced = target.old.as_ref().map(|(_, old)| old.modified);
+            distinct_time(replaced, tick(folder.stat_open(&file).map_err(failed)?.changed))
+        }
     };
     // Some mounts let nobody set times. The listing then shows the time that the file has.
     access::set_modified(&file, modified).ok();
@@ -103,13 +97,4 @@ fn fill(
     }
     drop(file);
     slot.stat().map_err(failed)
-}
-
-/// About now, but not the time of the file being replaced, nor one that a save straight after ours could get.
-fn distinct_time(target: &Target, tick: Duration) -> Timestamp {
-    let recent = Timestamp::from(SystemTime::now()) - tick;
-    match &target.old {
-        Some((_, old)) if (recent - tick..=recent + tick).contains(&old.modified) => recent - tick * 2,
-        _ => recent,
-    }
 }

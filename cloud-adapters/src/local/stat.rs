@@ -1,7 +1,5 @@
 //! What the kernel says of one inode, and the revisions and marks that are made from it.
 
-use std::time::Duration;
-
 use protocol::{Revision, Timestamp};
 use rustix::fs::FileType;
 use serde::{Deserialize, Serialize};
@@ -58,11 +56,5 @@ impl Stat {
     /// Whether `revision` differs from this one in its change time at most.
     pub fn resembles(&self, revision: &Revision) -> bool {
         self.revision().0.split('@').next() == revision.0.split('@').next()
-    }
-
-    /// How long after a write a second one may still get the same times.
-    pub fn tick(&self) -> Duration {
-        let counts_whole_seconds = self.changed.parts().1 == 0;
-        Duration::from_millis(if counts_whole_seconds { 2020 } else { 20 })
     }
 }

@@ -5,10 +5,11 @@ use rustix::fs::RenameFlags;
 use rustix::io::Errno;
 
 use super::folder::{Folder, Place, is_unsupported};
-use super::inspect::{Known, midway};
+use super::inspect::Known;
 use super::journal::{Entry, Journal};
 use super::marker::Entered;
 use super::{failed, raced};
+use crate::disk::midway;
 
 const RESCUE_NAMES_TRIED: u32 = 10_000;
 

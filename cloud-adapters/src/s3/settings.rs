@@ -44,7 +44,7 @@ impl S3Settings {
     /// The same, with the variables given by the caller.
     pub fn from_variables(lookup: impl Fn(&str) -> Option<String>) -> Result<S3Settings, String> {
         let variable = |name: &str| lookup(name).map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
-        let expand = |path: String| match (path.strip_prefix("~/"), variable("HOME")) {
+        let expand = |path: String| match (path.strip_prefix("~/"), variable(crate::platform::HOME_VARIABLE)) {
             (Some(rest), Some(home)) => Some(PathBuf::from(home).join(rest)),
             (Some(_), None) => None,
             (None, _) => Some(PathBuf::from(path)),
@@ -216,7 +216,7 @@ mod tests {
         std::fs::create_dir(home.path().join(".aws")).unwrap();
         std::fs::write(home.path().join(".aws/config"), CONFIG).unwrap();
         std::fs::write(home.path().join(".aws/credentials"), credentials).unwrap();
-        let variables = [variables, &[("HOME", home.path().to_str().unwrap())]].concat();
+        let variables = [variables, &[(crate::platform::HOME_VARIABLE, home.path().to_str().unwrap())]].concat();
         S3Settings::from_variables(|name| variables.iter().find(|(key, _)| *key == name).map(|(_, v)| v.to_string()))
     }
 

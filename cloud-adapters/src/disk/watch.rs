@@ -11,6 +11,7 @@ use notify::{Config, ErrorKind, Event, EventKind, EventKindMask, RecommendedWatc
 use parking_lot::Mutex;
 use protocol::{Fault, MARKER_FOLDER, Name, RelPath};
 
+use crate::platform::files::is_out_of_watchers;
 use crate::{HintSink, Watch};
 
 /// While some folder cannot be watched, everything is hinted this often.
@@ -72,7 +73,7 @@ fn explain(error: notify::Error) -> Fault {
     };
     match &error.kind {
         ErrorKind::MaxFilesWatch => raise("max_user_watches", 1_048_576),
-        ErrorKind::Io(cause) if cause.raw_os_error() == Some(libc::EMFILE) => raise("max_user_instances", 1024),
+        ErrorKind::Io(cause) if is_out_of_watchers(cause) => raise("max_user_instances", 1024),
         _ => Fault::other(format!("cannot watch the folder: {error}")),
     }
 }

@@ -1,0 +1,38 @@
+//! This process's signals and surroundings, and the programs that it starts.
+
+use std::io;
+
+use tokio::process::Command;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+pub const HOME_VARIABLE: &str = "HOME";
+
+/// Ctrl-C, and the system's request to stop.
+pub struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    pub async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}
+
+/// Runs a line in the system's shell.
+pub fn shell(line: &str) -> Command {
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", line]);
+    shell
+}
+
+/// Opens the address that is added as its last argument. `None` where there is no desktop.
+pub fn usual_browser() -> Option<Command> {
+    let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
+    if cfg!(target_os = "macos") { Some("open") } else { has_desktop.then_some("xdg-open") }.map(Command::new)
+}
