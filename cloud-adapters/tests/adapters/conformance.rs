@@ -9,8 +9,9 @@ use async_trait::async_trait;
 use cloud_adapters::conformance::{self, Check, Subject, Verdict};
 use cloud_adapters::local::LocalDisk;
 use cloud_adapters::memory::MemoryReplica;
+use cloud_adapters::portable::PortableFolder;
 use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
-use cloud_adapters::{Adapter, Change, Download, HintSink, Watch};
+use cloud_adapters::{Adapter, Change, Download, HintSink, Network, Watch};
 use protocol::{
     Action, Capabilities, Expect, Fault, IgnoreRules, IntentId, Item, Listing, NameRules, Open, RelPath, ReplicaId,
     Revision, Root, Scope,
@@ -58,6 +59,20 @@ impl Subject for Folder {
     }
 }
 
+struct Portable(Folder);
+
+#[async_trait]
+impl Subject for Portable {
+    fn adapter(&self) -> Result<Arc<dyn Adapter>, Fault> {
+        let replica = ReplicaId([self.0.count.fetch_add(1, Ordering::Relaxed); 16]);
+        Ok(Arc::new(PortableFolder::new(self.0.root.clone(), replica, Network::default())))
+    }
+
+    async fn save_carelessly(&self, path: &RelPath, bytes: &[u8]) -> Result<(), Fault> {
+        self.0.save_carelessly(path, bytes).await
+    }
+}
+
 pub struct Prefix(pub S3Location, pub S3Settings);
 
 #[async_trait]
@@ -95,6 +110,14 @@ async fn a_folder_conforms_beside_programs_that_save_in_place_or_by_renaming() {
     for saves_by_renaming in [false, true] {
         let folder = tempfile::tempdir().unwrap();
         assert_eq!(passes(&Folder::new(folder.path().to_owned(), saves_by_renaming), 20).await, 0);
+    }
+}
+
+#[tokio::test]
+async fn a_portable_folder_conforms_beside_programs_that_save_in_place_or_by_renaming() {
+    for saves_by_renaming in [false, true] {
+        let folder = tempfile::tempdir().unwrap();
+        assert_eq!(passes(&Portable(Folder::new(folder.path().to_owned(), saves_by_renaming)), 40).await, 0);
     }
 }
 

@@ -21,8 +21,7 @@ fn text(state: &str, number: u64) -> String {
 }
 
 /// Replaces a third of the files, removes a third and creates a third, and says when it starts and ends.
-async fn be_killed(root: PathBuf, id: RootId) {
-    let disk = LocalDisk::new(root, REPLICA);
+async fn be_killed(disk: impl Adapter, id: RootId) {
     disk.open(Open::Known(id)).await.unwrap();
     let mut changes = Vec::new();
     for number in 0..FILES {
@@ -50,15 +49,24 @@ fn forget_exchanges(site: &Site) {
 
 #[tokio::test]
 async fn a_kill_at_any_moment_leaves_whole_files_and_a_true_account() {
-    if let Ok(orders) = std::env::var(VICTIM) {
-        let (id, root) = orders.split_once(' ').unwrap();
-        return be_killed(root.into(), RootId(u128::from_str_radix(id, 16).unwrap().to_be_bytes())).await;
-    }
-    for round in 0..24 {
+    let new_site = async |round| {
         let site = Site::new().await;
         if round % 2 == 1 {
             forget_exchanges(&site);
         }
+        site
+    };
+    kill_at_many_moments(new_site, |root| LocalDisk::new(root, REPLICA)).await;
+}
+
+/// The calling test is run again as the victim.
+pub async fn kill_at_many_moments<A: Adapter>(new_site: impl AsyncFn(u64) -> Site<A>, reopen: fn(PathBuf) -> A) {
+    if let Ok(orders) = std::env::var(VICTIM) {
+        let (id, root) = orders.split_once(' ').unwrap();
+        return be_killed(reopen(root.into()), RootId(u128::from_str_radix(id, 16).unwrap().to_be_bytes())).await;
+    }
+    for round in 0..24 {
+        let site = new_site(round).await;
         (0..FILES).filter(|number| number % 3 != 2).for_each(|n| site.save(&n.to_string(), text("old", n)));
         let [program, arguments @ ..] = this_test();
         let orders = format!("{} {}", site.root.id, site.at("").display());
@@ -94,10 +102,6 @@ async fn a_kill_at_any_moment_leaves_whole_files_and_a_true_account() {
     }
 }
 
-fn leftover(site: &Site, ending: &str) -> PathBuf {
-    site.leftovers().into_iter().find(|file| file.to_str().unwrap().ends_with(ending)).unwrap()
-}
-
 /// A replica in which `notes/a.txt` has just been replaced, and has not been settled.
 async fn just_replaced(can_exchange: bool) -> (Site, IntentId) {
     let site = Site::new().await;
@@ -115,7 +119,7 @@ async fn just_replaced(can_exchange: bool) -> (Site, IntentId) {
 async fn a_save_displaced_just_before_a_kill_is_rescued_even_if_its_folder_has_gone() {
     let (site, intent) = just_replaced(true).await;
     site.save("draft", "unseen");
-    fs::rename(site.at("draft"), leftover(&site, ".0")).unwrap();
+    fs::rename(site.at("draft"), site.leftover(".0")).unwrap();
     fs::remove_dir_all(site.at("notes")).unwrap();
     assert_eq!(site.disk.settle(&[intent], intent).await, Ok(vec![intent]));
     assert_eq!(site.disk.contents().await, ["a (rescued).txt=unseen"]);
@@ -124,7 +128,7 @@ async fn a_save_displaced_just_before_a_kill_is_rescued_even_if_its_folder_has_g
 #[tokio::test]
 async fn a_file_that_was_moved_aside_just_before_a_kill_is_put_back() {
     let (site, intent) = just_replaced(false).await;
-    fs::rename(site.at("notes/a.txt"), leftover(&site, ".0.old").with_extension("")).unwrap();
+    fs::rename(site.at("notes/a.txt"), site.leftover(".0.old").with_extension("")).unwrap();
     assert_eq!(site.disk.settle(&[intent], intent).await, Ok(vec![]));
     site.settle_fully().await;
     assert_eq!(site.disk.contents().await, ["notes/", "notes/a.txt=old"]);
@@ -133,7 +137,7 @@ async fn a_file_that_was_moved_aside_just_before_a_kill_is_put_back() {
 #[tokio::test]
 async fn a_damaged_journal_costs_no_file() {
     let (site, intent) = just_replaced(true).await;
-    fs::write(leftover(&site, ".journal"), "rot").unwrap();
+    fs::write(site.leftover(".journal"), "rot").unwrap();
     assert_eq!(site.disk.settle(&[intent], ALL_CLOSED).await, Ok(vec![]));
     assert_eq!(site.disk.contents().await, ["notes/", "notes/a.txt=new", "unknown file (rescued)=old"]);
 }

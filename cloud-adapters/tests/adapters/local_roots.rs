@@ -9,7 +9,7 @@ use protocol::{FaultKind, Open, ReplicaId};
 
 use crate::support::*;
 
-async fn every_call_fails(site: &Site, wanted: FaultKind) {
+async fn every_call_fails(site: &Site<impl Adapter>, wanted: FaultKind) {
     let kinds = [
         kind(site.disk.listing(&[""]).await),
         kind(site.disk.stat(&path("a")).await),
@@ -24,7 +24,15 @@ async fn every_call_fails(site: &Site, wanted: FaultKind) {
 
 #[tokio::test]
 async fn only_the_folder_that_joined_is_the_root() {
-    let site = Site::new().await;
+    replace_the_root(Site::new().await).await;
+}
+
+#[tokio::test]
+async fn only_the_portable_folder_that_joined_is_the_root() {
+    replace_the_root(Site::portable().await).await;
+}
+
+async fn replace_the_root(site: Site<impl Adapter>) {
     site.save("a", "1");
     site.disk.held("a").await;
     let (root, away) = (site.outside.path().join("root"), site.outside.path().join("away"));

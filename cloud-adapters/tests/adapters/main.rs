@@ -8,6 +8,8 @@ mod local_roots;
 mod local_watch;
 mod memory;
 mod mock;
+mod portable_crashes;
+mod portable_files;
 mod public_net;
 mod s3_faults;
 mod s3_keys;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use cloud_adapters::local::LocalDisk;
+use cloud_adapters::portable::PortableFolder;
 use cloud_adapters::s3::S3Bucket;
 use cloud_adapters::{Adapter, Body, Change, Network};
 use futures::stream::{self, StreamExt, TryStreamExt};
@@ -15,7 +16,7 @@ use crate::mock::{Bucket, Mock, Support, location};
 use crate::s3_stores::TWO_PARTS;
 use crate::support::*;
 
-/// A bucket that takes large files in parts, one that takes them in two passes, and a folder.
+/// A bucket that takes large files in parts, one that takes them in two passes, and a folder through each adapter.
 async fn each_replica(network: impl Fn() -> Network, test: impl AsyncFn(&dyn Adapter, Network)) {
     for commit in [Support::Honours, Support::Ignores] {
         let (mock, network) = (Mock::start(Bucket { commit, ..Bucket::default() }), network());
@@ -23,7 +24,11 @@ async fn each_replica(network: impl Fn() -> Network, test: impl AsyncFn(&dyn Ada
         bucket.open(Open::Join).await.unwrap();
         test(&bucket, network).await;
     }
-    let (folder, network) = (tempfile::tempdir().unwrap(), network());
+    let (folder, limits) = (tempfile::tempdir().unwrap(), network());
+    let portable = PortableFolder::new(folder.path().join("portable"), REPLICA, limits.clone());
+    portable.open(Open::Join).await.unwrap();
+    test(&portable, limits).await;
+    let network = network();
     let disk = LocalDisk::new(folder.path().join("root"), REPLICA).with_network(network.clone());
     disk.open(Open::Join).await.unwrap();
     test(&disk, network).await;

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use cloud_adapters::local::LocalDisk;
-use cloud_adapters::{Adapter, Body, Change};
+use cloud_adapters::portable::PortableFolder;
+use cloud_adapters::{Adapter, Body, Change, Network};
 use futures::stream::{self, StreamExt, TryStreamExt};
 use protocol::{
     Action, Attributes, Content, Expect, Fault, FaultKind, FileItem, Held, IgnoreRules, IntentId, Item, Listing, Open,
@@ -115,19 +116,30 @@ impl<T: Adapter + ?Sized> Drive for T {}
 pub const MOMENT: std::time::Duration = std::time::Duration::from_millis(10);
 
 /// A local replica that has joined, at `root` in a temporary folder.
-pub struct Site {
+pub struct Site<A = LocalDisk> {
     pub outside: TempDir,
-    pub disk: LocalDisk,
+    pub disk: A,
     pub root: Root,
+    work_folder: &'static str,
 }
 
 impl Site {
     pub async fn new() -> Site {
         let outside = tempfile::tempdir().unwrap();
         let disk = LocalDisk::new(outside.path().join("root"), REPLICA);
-        Site { root: disk.open(Open::Join).await.unwrap(), outside, disk }
+        Site { root: disk.open(Open::Join).await.unwrap(), outside, disk, work_folder: "work" }
     }
+}
 
+impl Site<PortableFolder> {
+    pub async fn portable() -> Self {
+        let outside = tempfile::tempdir().unwrap();
+        let disk = PortableFolder::new(outside.path().join("root"), REPLICA, Network::default());
+        Site { root: disk.open(Open::Join).await.unwrap(), outside, disk, work_folder: "staging" }
+    }
+}
+
+impl<A: Adapter> Site<A> {
     pub fn at(&self, below: &str) -> PathBuf {
         self.outside.path().join("root").join(below)
     }
@@ -138,11 +150,15 @@ impl Site {
     }
 
     pub fn work_area(&self) -> PathBuf {
-        self.at(&format!(".cloudweave/{REPLICA}/work"))
+        self.at(&format!(".cloudweave/{REPLICA}/{}", self.work_folder))
     }
 
     pub fn leftovers(&self) -> Vec<PathBuf> {
         std::fs::read_dir(self.work_area()).into_iter().flatten().map(|entry| entry.unwrap().path()).collect()
+    }
+
+    pub fn leftover(&self, ending: &str) -> PathBuf {
+        self.leftovers().into_iter().find(|file| file.to_str().unwrap().ends_with(ending)).unwrap()
     }
 
     /// Settles until nothing is kept any longer. See [`Drive::must`] for why once may not do.
