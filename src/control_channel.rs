@@ -1,16 +1,13 @@
-//! How commands reach a running `sync` or server: one JSON request and one reply over a socket in the state folder, which only
-//! its owner can enter. The channel is private to one version of the program.
+//! How commands reach a running `sync` or server: one line of JSON each way, over a channel that is found through the
+//! state folder, which only its owner can enter. The channel is private to one version of the program.
 
-use std::fs::File;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use cloud_adapters::platform::{self, ClientEnd, Listener};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{UnixListener, UnixStream};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::task::JoinHandle;
 
 use crate::Failure;
@@ -18,16 +15,18 @@ use crate::state::StateFolder;
 
 const SOCKET: &str = "control.sock";
 const REQUEST_BYTES_MAX: u64 = 1 << 20;
-const SOCKET_PATH_BYTES_MAX: usize = 100;
 
-/// A socket's address is short, so a deep folder is reached through a descriptor, which has to stay open meanwhile.
-fn address(folder: &StateFolder) -> std::io::Result<(PathBuf, Option<File>)> {
-    let direct = folder.0.join(SOCKET);
-    if direct.as_os_str().len() <= SOCKET_PATH_BYTES_MAX {
-        return Ok((direct, None));
-    }
-    let opened = File::open(&folder.0)?;
-    Ok((format!("/proc/self/fd/{}/{SOCKET}", opened.as_raw_fd()).into(), Some(opened)))
+/// Compact JSON holds no line break, so one can end a message.
+async fn send(stream: &mut (impl AsyncWrite + Unpin), mut json: Vec<u8>) -> std::io::Result<()> {
+    json.push(b'\n');
+    stream.write_all(&json).await?;
+    stream.shutdown().await
+}
+
+async fn receive(stream: impl AsyncRead + Unpin) -> std::io::Result<Vec<u8>> {
+    let mut json = Vec::new();
+    BufReader::new(stream).read_until(b'\n', &mut json).await?;
+    Ok(json)
 }
 
 /// Serves commands until dropped.
@@ -55,13 +54,11 @@ where
 {
     let socket = folder.0.join(SOCKET);
     let _ = std::fs::remove_file(&socket);
-    let (address, _folder) = address(folder)?;
-    let listener = UnixListener::bind(address)?;
-    std::fs::set_permissions(&socket, PermissionsExt::from_mode(0o600))?;
+    let mut listener = Listener::bind(&socket)?;
     let task = tokio::spawn(async move {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(serve(stream, answer.clone()))),
+                Ok(stream) => drop(tokio::spawn(serve(stream, answer.clone()))),
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
@@ -70,38 +67,36 @@ where
 }
 
 async fn serve<Q: DeserializeOwned, A: Serialize, F: Future<Output = Result<A, Failure>>>(
-    mut stream: UnixStream,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
     answer: impl Fn(Q) -> F,
 ) -> std::io::Result<()> {
-    let mut request = Vec::new();
-    (&mut stream).take(REQUEST_BYTES_MAX).read_to_end(&mut request).await?;
+    let request = receive((&mut stream).take(REQUEST_BYTES_MAX)).await?;
     let reply = match serde_json::from_slice(&request) {
         Ok(request) => answer(request).await,
         Err(_) => Err("the running process is another version of Cloudweave; restart it".into()),
     };
     let reply = serde_json::to_vec(&reply)?;
-    stream.write_all(&reply).await
+    send(&mut stream, reply).await?;
+    // Closing a pipe may discard what has not been read, so the client hangs up first.
+    stream.read(&mut [0]).await.map(drop)
 }
 
-pub struct Connection(UnixStream);
+pub struct Connection(ClientEnd);
 
 /// `None` if nothing is running on this state.
 pub async fn connect(folder: &StateFolder) -> Option<Connection> {
-    let (address, _folder) = address(folder).ok()?;
-    UnixStream::connect(address).await.ok().map(Connection)
+    platform::connect(&folder.0.join(SOCKET)).await.ok().map(Connection)
 }
 
 impl Connection {
     pub fn process_id(&self) -> Option<i32> {
-        self.0.peer_cred().ok()?.pid()
+        platform::listening_process(&self.0)
     }
 
     pub async fn ask<A: DeserializeOwned>(mut self, request: &impl Serialize) -> Result<A, Failure> {
         let exchange = async {
-            self.0.write_all(&serde_json::to_vec(request)?).await?;
-            self.0.shutdown().await?;
-            let mut reply = Vec::new();
-            self.0.read_to_end(&mut reply).await?;
+            send(&mut self.0, serde_json::to_vec(request)?).await?;
+            let reply = receive(&mut self.0).await?;
             Ok::<_, std::io::Error>(serde_json::from_slice::<Result<A, Failure>>(&reply)?)
         };
         exchange

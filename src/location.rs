@@ -66,7 +66,9 @@ impl Location {
             }
             return Ok(Location::FolderAt { proxy: proxy.into(), path });
         }
-        if let Some((remote, path)) = text.split_once(':').filter(|(remote, _)| !remote.contains('/')) {
+        if let Some((remote, path)) =
+            text.split_once(':').filter(|(remote, _)| !remote.contains('/') && !typed.is_absolute())
+        {
             if !is_remote_name(remote) || path.starts_with("//") {
                 return Err(format!(
                     "{text}: a replica is a folder, s3://BUCKET/PREFIX or REMOTE:/path. For a folder, start with ./"

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use cloud_adapters::cloud::{Account, Notes};
-use cloud_adapters::local::LocalDisk;
+use cloud_adapters::platform;
 use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
 use cloud_adapters::{Adapter, Network};
 use dashboard::Storage;
@@ -70,7 +70,7 @@ impl Location {
     pub fn adapter(&self, id: ReplicaId, remotes: &Remotes, notes: Notes) -> Result<Arc<dyn Adapter>, Failure> {
         self.check_is_not_at_proxy()?;
         Ok(match self.reach(remotes)? {
-            Reach::Folder(path, network) => Arc::new(LocalDisk::new(path, id).with_network(network)),
+            Reach::Folder(path, network) => platform::folder(path, id, network),
             Reach::Bucket(bucket) => Arc::new(bucket),
             Reach::Cloud(account, path) => account.folder(&path, notes),
         })

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::net::Ipv4Addr;
-use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::{ExitCode, Stdio};
 use std::time::Duration;
 
 use cloud_adapters::cloud::{Account, CodeLogin, profile_named};
+use cloud_adapters::platform;
 use futures::stream::{FuturesUnordered, StreamExt};
 use protocol::Fault;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -114,7 +114,7 @@ pub async fn run(arguments: LoginArgs) -> Result<ExitCode, Failure> {
         }
     }
     let remotes = Config::load(Some(&file))?.remotes;
-    if let Err(error) = std::fs::set_permissions(&file, PermissionsExt::from_mode(0o600)) {
+    if let Err(error) = platform::make_file_private(&file) {
         warn(&format!("{} may be readable by others: {error}", file.display()));
     }
     if remotes.table(name)?.kind == S3 {
@@ -161,15 +161,9 @@ async fn sign_in(account: &Account, no_browser: bool, port: Option<u16>) -> Resu
 
 /// The address has been printed, so it does no harm if this fails.
 fn open_browser(url: &str) {
-    let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
-    let opener = if cfg!(target_os = "macos") { Some("open") } else { has_desktop.then_some("xdg-open") };
-    if let Some(opener) = std::env::var_os("BROWSER").or(opener.map(Into::into)) {
-        let _ = tokio::process::Command::new(opener)
-            .arg(url)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn();
+    let chosen = std::env::var_os("BROWSER").map(tokio::process::Command::new);
+    if let Some(mut opener) = chosen.or_else(platform::usual_browser) {
+        let _ = opener.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
     }
 }
 

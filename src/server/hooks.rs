@@ -3,8 +3,8 @@
 use std::process::Stdio;
 use std::time::Duration;
 
+use cloud_adapters::platform;
 use control_server::FleetEvent;
-use tokio::process::Command;
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use crate::config::Hooks;
@@ -20,8 +20,8 @@ pub async fn run(hooks: Hooks, mut events: UnboundedReceiver<FleetEvent>) {
             (FleetEvent::Stop(name), _, Some(command)) => ("stop_proxy", command, name),
             _ => continue,
         };
-        let mut shell = Command::new("/bin/sh");
-        shell.args(["-c", command]).env("CLOUDWEAVE_PROXY", &name).stdin(Stdio::null()).stdout(std::io::stderr());
+        let mut shell = platform::shell(command);
+        shell.env("CLOUDWEAVE_PROXY", &name).stdin(Stdio::null()).stdout(std::io::stderr());
         let cause = match tokio::time::timeout(PATIENCE, shell.kill_on_drop(true).status()).await {
             Ok(Ok(status)) if status.success() => continue,
             Ok(Ok(status)) => status.to_string(),

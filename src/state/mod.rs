@@ -3,11 +3,11 @@
 mod discovery;
 mod manifest;
 
-use std::fs::{DirBuilder, File, TryLockError};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 
 use cloud_adapters::cloud::write_private;
+use cloud_adapters::platform;
 pub use discovery::{agents, existing_for, usual, usual_for, usual_for_agent};
 pub use manifest::{KnownReplica, Locations, Manifest, random_bytes};
 
@@ -42,7 +42,7 @@ impl StateFolder {
 
     /// Only its owner may enter it, for it holds the files' history.
     pub fn create(&self) -> Result<(), Failure> {
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.0).map_err(|error| self.failure(error))
+        platform::create_private_folder(&self.0).map_err(|error| self.failure(error))
     }
 
     pub fn is_servers(&self) -> Result<bool, Failure> {
@@ -64,7 +64,7 @@ impl StateFolder {
 
     /// `None` if another process has it.
     pub fn try_lock(&self) -> Result<Option<Lock>, Failure> {
-        let file = File::options().append(true).create(true).open(self.0.join("lock"));
+        let file = platform::open_lock_file(&self.0.join("lock"));
         let file = file.map_err(|error| self.failure(error))?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Lock(file))),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use cloud_adapters::cloud::Notes;
-use cloud_adapters::local::LocalDisk;
+use cloud_adapters::platform;
 use cloud_adapters::{Adapter, Lent, NoteKeeper, TokenLender};
 use parking_lot::Mutex;
 use protocol::link::{Access, Call, Channel, Place, Reply};
@@ -51,9 +51,7 @@ impl Replicas for Borrowed {
         let Reply::Access(Access { site, place, notes }) = reply else { return Err(unexpected()) };
         let network = self.gauges.network(site);
         match place {
-            Place::Folder(path) if self.allows(&path) => {
-                Ok(Arc::new(LocalDisk::new(path, replica).with_network(network)))
-            }
+            Place::Folder(path) if self.allows(&path) => Ok(platform::folder(path, replica, network)),
             Place::Folder(path) => Err(Fault::new(
                 FaultKind::Misconfigured,
                 format!("its proxy may not use {}; start that proxy with --allow-folder", path.display()),

@@ -3,9 +3,10 @@
 use std::fmt::Debug;
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+
+use cloud_adapters::platform;
 
 /// One flat folder of files.
 pub trait Disk: Send + Sync {
@@ -39,7 +40,7 @@ impl Disk for Folder {
         let new_folders = self.0.ancestors().take_while(|folder| !folder.exists()).count();
         fs::create_dir_all(&self.0)?;
         let file = File::options().read(true).write(true).create_new(true).open(path)?;
-        self.0.ancestors().take(new_folders + 1).try_for_each(|folder| File::open(folder)?.sync_all())?;
+        self.0.ancestors().take(new_folders + 1).try_for_each(platform::flush_folder)?;
         Ok(Arc::new(file))
     }
 
@@ -62,11 +63,11 @@ impl DiskFile for File {
     }
 
     fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.read_exact_at(bytes, offset)
+        platform::read_exact_at(self, bytes, offset)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.write_all_at(bytes, offset)
+        platform::write_all_at(self, bytes, offset)
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
