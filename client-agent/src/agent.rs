@@ -72,9 +72,7 @@ impl Agent {
         let enrolment = Enrolment::load(state)?.ok_or_else(|| Fault::other("its certificate is gone; join again"))?;
         let dialler = Dialler::new(profile.link()?, profile.authority.as_deref(), profile.rate_max)?;
         let id = ReplicaId(enrolment.id().0);
-        let folder = Folder::new(Arc::new(
-            cloud_adapters::local::LocalDisk::new(profile.folder.clone(), id).with_network(Network::default()),
-        ));
+        let folder = Folder::new(cloud_adapters::platform::folder(profile.folder.clone(), id, Network::default()));
         let (folder, notifier) = match profile.notifies_only {
             true => (None, Some(Notifier::start(folder, &profile.chosen).await?)),
             false => (Some(folder), None),
