@@ -155,6 +155,9 @@ impl Proxy {
         let (small, single): (Vec<_>, Vec<_>) =
             leads.into_iter().partition(|lead| !is_own && lead.wanted.content.size <= BUNDLED_BYTES_MAX);
         let bundled = async {
+            if small.is_empty() {
+                return small;
+            }
             match self.peers.link_to(proxy) {
                 Ok(peer) => self.pull_bundles(&*peer, small).await,
                 Err(fault) => small.into_iter().filter_map(|lead| lead.conclude(Err(fault.clone()))).collect(),
