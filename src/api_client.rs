@@ -1,22 +1,25 @@
 //! Calling a server's HTTP API, for commands that are given `--server`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use control_server::{Actor, LeaseInfo, Lock, Unlocking};
+use control_server::{Actor, CommandError, LeaseInfo, Lock, Unlocking};
+use futures::StreamExt;
 use protocol::RelPath;
-use reqwest::{Certificate, Method, RequestBuilder, Url};
+use reqwest::{Certificate, Method, RequestBuilder, Response, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::Failure;
 use crate::requests::{Reply, Request};
+use crate::snapshot_requests::{read_pieces, write_pieces};
 use crate::state::Locations;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const PATIENCE: Duration = Duration::from_mins(10);
+const TRANSFER_PATIENCE: Duration = Duration::from_hours(48);
 const PAGE_ITEMS: usize = 1000;
 const ANSWER_BYTES_MAX: usize = 256 << 20;
 
@@ -28,7 +31,7 @@ pub struct ApiOptions {
     /// An API token for --server, from the dashboard's account page
     #[arg(long, value_name = "TOKEN", env = "CLOUDWEAVE_API_TOKEN", hide_env_values = true, global = true)]
     token: Option<String>,
-    /// The only authority to trust for --server, as PEM
+    /// The only authority to trust for a server, as PEM
     #[arg(long, value_name = "FILE", global = true)]
     ca_file: Option<PathBuf>,
 }
@@ -91,12 +94,22 @@ impl ApiOptions {
     pub fn client(&self) -> Result<Option<ApiClient>, Failure> {
         let Some(server) = &self.server else { return Ok(None) };
         let token = self.token.as_deref().ok_or("--server needs an API token, in CLOUDWEAVE_API_TOKEN or --token")?;
+        self.reach(server, token).map(Some)
+    }
+
+    /// For another share's server. Without `--server`, the only token that `--token` can be is its.
+    pub fn partner(&self, url: &str, share_token: Option<&str>) -> Result<ApiClient, Failure> {
+        let token = share_token.or(self.token.as_deref().filter(|_| self.server.is_none()));
+        self.reach(url, token.ok_or("give the other share's token, in CLOUDWEAVE_SHARE_TOKEN or --share-token")?)
+    }
+
+    fn reach(&self, server: &str, token: &str) -> Result<ApiClient, Failure> {
         let authority = |file: &PathBuf| {
             let pem = crate::config::read_settings_file(file)?;
             let found = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|found| !found.is_empty());
             found.ok_or_else(|| format!("{} holds no PEM certificate", file.display()))
         };
-        ApiClient::new(server, token, self.ca_file.as_ref().map(authority).transpose()?).map(Some)
+        ApiClient::new(server, token, self.ca_file.as_ref().map(authority).transpose()?)
     }
 }
 
@@ -106,8 +119,7 @@ impl ApiClient {
         let url = Url::parse(server.trim())
             .ok()
             .filter(|url| url.scheme() == "https" || (url.scheme() == "http" && is_here(url)));
-        let url =
-            url.ok_or_else(|| format!("--server {server}: write https://HOST. Plain http:// is only for loopback"))?;
+        let url = url.ok_or_else(|| format!("{server}: write https://HOST. Plain http:// is only for loopback"))?;
         let mut builder = Self::builder();
         builder = if is_here(&url) { builder.no_proxy() } else { builder };
         builder = authorities.into_iter().fold(builder, reqwest::ClientBuilder::tls_certs_only);
@@ -132,9 +144,45 @@ impl ApiClient {
         Ok(url)
     }
 
+    fn silent(&self, error: reqwest::Error) -> Failure {
+        format!("{} does not answer: {}", self.origin, cause_of(error))
+    }
+
+    async fn begin(&self, request: RequestBuilder) -> Result<Response, Failure> {
+        request.bearer_auth(&self.token).send().await.map_err(|error| self.silent(error))
+    }
+
     async fn exchange<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Failure> {
-        let silent = |error| format!("{} does not answer: {}", self.origin, cause_of(error));
-        let (mut response, mut body) = (request.bearer_auth(&self.token).send().await.map_err(silent)?, Vec::new());
+        self.read_answer(self.begin(request).await?).await
+    }
+
+    /// With a body, it is a POST.
+    pub async fn download(&self, route: &[&str], body: Option<Value>, file: &Path) -> Result<Value, Failure> {
+        let request = match body {
+            Some(body) => {
+                self.http.post(self.url(route)?).header("content-type", "application/json").body(body.to_string())
+            }
+            None => self.http.get(self.url(route)?),
+        };
+        let response = self.begin(request.timeout(TRANSFER_PATIENCE)).await?;
+        if !response.status().is_success() {
+            return self.read_answer(response).await;
+        }
+        let next = async |mut response: Response| match tokio::time::timeout(PATIENCE, response.chunk()).await {
+            Ok(Ok(piece)) => Ok(piece.map(|piece| (piece.into(), response))),
+            _ => Err(CommandError::Refused("the answer was cut off, so nothing was changed".into())),
+        };
+        let written = write_pieces(futures::stream::try_unfold(response, next).boxed(), file).await;
+        written.map_err(|error| format!("{}: {error}", self.origin))
+    }
+
+    pub async fn upload(&self, route: &[&str], file: &Path) -> Result<Value, Failure> {
+        let body = reqwest::Body::wrap_stream(read_pieces(file).await.map_err(|error| error.to_string())?);
+        self.exchange(self.http.post(self.url(route)?).timeout(TRANSFER_PATIENCE).body(body)).await
+    }
+
+    async fn read_answer<T: DeserializeOwned>(&self, mut response: Response) -> Result<T, Failure> {
+        let (silent, mut body) = (|error| self.silent(error), Vec::new());
         while let Some(bytes) = response.chunk().await.map_err(silent)?.filter(|_| body.len() <= ANSWER_BYTES_MAX) {
             body.extend_from_slice(&bytes);
         }
@@ -161,14 +209,14 @@ impl ApiClient {
     pub async fn list<T: DeserializeOwned>(
         &self,
         route: &[&str],
-        path: Option<&str>,
+        query: &[(&str, Option<&str>)],
         limit: usize,
     ) -> Result<Vec<T>, Failure> {
         let (mut all, mut cursor) = (Vec::new(), None);
         while all.len() < limit {
             let wanted = (limit - all.len()).min(PAGE_ITEMS).to_string();
             let page: Page<T> =
-                self.get(route, &[("path", path), ("limit", Some(&wanted)), ("cursor", cursor.as_deref())]).await?;
+                self.get(route, &[query, &[("limit", Some(&wanted)), ("cursor", cursor.as_deref())]].concat()).await?;
             cursor = page.next.filter(|_| !page.items.is_empty());
             all.extend(page.items);
             if cursor.is_none() {
@@ -179,11 +227,11 @@ impl ApiClient {
     }
 
     pub async fn shares(&self) -> Result<Vec<RemoteShare>, Failure> {
-        self.list(&["shares"], None, usize::MAX).await
+        self.list(&["shares"], &[], usize::MAX).await
     }
 
     pub async fn locations(&self, share: &str) -> Result<Locations, Failure> {
-        let replicas: Vec<RemoteReplica> = self.list(&["shares", share, "replicas"], None, usize::MAX).await?;
+        let replicas: Vec<RemoteReplica> = self.list(&["shares", share, "replicas"], &[], usize::MAX).await?;
         Ok(replicas.iter().map(|replica| (replica.name.clone(), replica.location())).collect())
     }
 
@@ -197,7 +245,7 @@ impl ApiClient {
         force: bool,
     ) -> Result<Reply, Failure> {
         let present = async || {
-            let all: Vec<LeaseInfo> = self.list(&["shares", share, "leases"], None, usize::MAX).await?;
+            let all: Vec<LeaseInfo> = self.list(&["shares", share, "leases"], &[], usize::MAX).await?;
             Ok::<_, Failure>(all.into_iter().find(|lease| lease.path == path.as_str()))
         };
         let before = if action == "unlock" { present().await? } else { None };
@@ -214,7 +262,7 @@ impl ApiClient {
         let (action, body) = match request {
             Request::Status => return self.get(&route("status"), &[]).await.map(Reply::Status),
             Request::History { path, limit } => {
-                return self.list(&route("history"), Some(path.as_str()), limit).await.map(Reply::History);
+                return self.list(&route("history"), &[("path", Some(path.as_str()))], limit).await.map(Reply::History);
             }
             Request::Diff { path, old, new } => {
                 let query = [("path", Some(path.as_str())), ("old", old.as_deref()), ("new", new.as_deref())];
@@ -229,7 +277,8 @@ impl ApiClient {
                 };
                 return self.send(Method::POST, &route("restore"), body).await.map(Reply::Restored);
             }
-            Request::Leases => return self.list(&route("leases"), None, usize::MAX).await.map(Reply::Leases),
+            Request::Snapshot(request) => return request.put_through(self, share).await.map(Reply::Snapshot),
+            Request::Leases => return self.list(&route("leases"), &[], usize::MAX).await.map(Reply::Leases),
             Request::Lock { path, by, .. } => return self.lease(share, "lock", &path, &by, false).await,
             Request::Unlock { which: Unlocking::At(path), by } => {
                 return self.lease(share, "unlock", &path, &by, false).await;

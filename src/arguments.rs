@@ -21,6 +21,7 @@ use crate::commands::merge::MergeArgs;
 use crate::commands::proxy::ProxyArgs;
 use crate::commands::server::ServerArgs;
 use crate::commands::simulate::SimulateArgs;
+use crate::commands::snapshot::SnapshotArgs;
 use crate::commands::trace::TraceArgs;
 use crate::demo::DemoArgs;
 use crate::location::resolve;
@@ -53,6 +54,8 @@ pub enum Command {
     Unlock(UnlockArgs),
     /// Lock a file, edit its newest version, sync it and unlock it
     Open(OpenArgs),
+    /// Name states of a share, look into them, and exchange them with other servers
+    Snapshot(SnapshotArgs),
     /// Keep a folder on this machine in step with a server's share
     Agent(AgentArgs),
     /// List a share's agents; let one join, or revoke it
@@ -123,13 +126,13 @@ pub struct SyncArgs {
 #[derive(Args)]
 pub struct Common {
     /// The folder for the share's state and history [default: one under the user's data folder]
-    #[arg(long, value_name = "DIR", env = "CLOUDWEAVE_STATE")]
+    #[arg(long, value_name = "DIR", env = "CLOUDWEAVE_STATE", global = true)]
     pub state: Option<PathBuf>,
     /// The settings file [default: cloudweave/config.toml under the user's config folder]
-    #[arg(long, value_name = "FILE", env = "CLOUDWEAVE_CONFIG")]
+    #[arg(long, value_name = "FILE", env = "CLOUDWEAVE_CONFIG", global = true)]
     pub config: Option<PathBuf>,
     /// Print results as JSON
-    #[arg(long)]
+    #[arg(long, global = true)]
     pub json: bool,
 }
 
@@ -138,7 +141,7 @@ pub struct ShareOptions {
     #[command(flatten)]
     pub common: Common,
     /// A share of a server, as NAME or TEAM/NAME. --state is then the server's
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", global = true)]
     pub share: Option<String>,
     #[command(flatten)]
     pub api: ApiOptions,

@@ -16,6 +16,7 @@ mod remotes;
 mod requests;
 mod server;
 mod service;
+mod snapshot_requests;
 mod state;
 mod sync_ui;
 mod units;
@@ -46,6 +47,7 @@ fn main() -> ExitCode {
         Command::Lock(arguments) => with_runtime(commands::leasing::lock(arguments)),
         Command::Unlock(arguments) => with_runtime(commands::leasing::unlock(arguments)),
         Command::Open(arguments) => with_runtime(commands::leasing::open(arguments)),
+        Command::Snapshot(command) => with_runtime(commands::snapshot::run(command)),
         Command::Proxies(arguments) => with_runtime(commands::administer::proxies(arguments)),
         Command::Shares(arguments) => with_runtime(commands::administer::shares(arguments)),
         Command::Admin(arguments) => with_runtime(commands::administer::admin(arguments)),

@@ -1,12 +1,16 @@
 //! What a command can ask of a share, in a form that can be sent to a running `sync` or server.
 //! Agents send these too, as JSON, so a variant keeps its name and its fields.
 
+use std::sync::Arc;
+
 use control_server::{
     Actor, CommandError, Deletes, Engine, HistoryRow, Keep, LeaseInfo, Lock, RestorePoint, Restored, Sides, Status,
     Unlocking,
 };
 use protocol::RelPath;
 use serde::{Deserialize, Serialize};
+
+use crate::snapshot_requests::SnapshotRequest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -22,6 +26,7 @@ pub enum Request {
     Lock { path: RelPath, by: Actor, is_attended: bool },
     Renew { lease: String, by: Actor },
     Unlock { which: Unlocking, by: Actor },
+    Snapshot(SnapshotRequest),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,21 +40,24 @@ pub enum Reply {
     Leases(Vec<LeaseInfo>),
     /// `None` if there is no such file, or no such lease.
     Lock(Option<Lock>),
+    Snapshot(serde_json::Value),
 }
 
 impl Request {
     /// Whether it changes files, and so needs a pass of `sync` before and after when none is running.
     pub fn changes_files(&self) -> bool {
-        matches!(
-            self,
-            Request::Restore { .. } | Request::Resolve { .. } | Request::Lock { .. } | Request::Unlock { .. }
-        )
+        match self {
+            Request::Restore { .. } | Request::Resolve { .. } | Request::Lock { .. } | Request::Unlock { .. } => true,
+            Request::Snapshot(request) => request.needs_the_present(),
+            _ => false,
+        }
     }
 
     /// `caller` goes before whoever the request itself names.
-    pub async fn put_to(self, engine: &Engine, caller: Option<&Actor>) -> Result<Reply, CommandError> {
+    pub async fn put_to(self, engine: &Arc<Engine>, caller: Option<&Actor>) -> Result<Reply, CommandError> {
         let commander = caller.unwrap_or(&Actor::Operator);
         Ok(match self {
+            Request::Snapshot(request) => Reply::Snapshot(request.put_to(engine).await?),
             Request::Leases => Reply::Leases(engine.leases().await),
             Request::Lock { path, by, is_attended } => {
                 match engine.lock(&path, caller.unwrap_or(&by), is_attended).await {

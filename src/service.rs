@@ -165,6 +165,10 @@ impl Service {
         let engine = Arc::new(Engine::new(share, store, way, watched_map.clone(), clock, Box::new(on_event)));
         let driven = engine.clone();
         let driver = tokio::spawn(async move { driven.run().await });
+        if matches!(mode, Mode::Watch | Mode::Once) {
+            engine.resume_documents().await;
+            engine.save_documents().await;
+        }
         let sites = manifest.active().map(|replica| (replica.location.local_site(), serving[&replica.id()])).collect();
         let measuring = tokio::spawn(measure(local.clone(), gauges, sites, map));
         Ok(Service { engine, map: watched_map, folder: folder.clone(), driver, measuring, local })

@@ -198,12 +198,6 @@ impl Engine {
         Ok(Loaded { info, bytes })
     }
 
-    /// With no `version`, the present one, or the last of a deleted file.
-    pub async fn content(&self, path: &RelPath, version: Option<&str>) -> Result<Loaded, CommandError> {
-        let (_, new) = self.choose_versions(path, None, version).await?;
-        self.load(path, new).await
-    }
-
     /// With no `new`, the present version. With no `old`, the one before `new`, if there is one.
     pub async fn compare(
         &self,

@@ -5,15 +5,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use protocol::message::{Order, Outcome, Report, Work};
-use protocol::{Fault, ProxyId, RelPath, ReplicaId, TaskId, Timestamp};
-use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
+use protocol::{Digest, Fault, ProxyId, RelPath, ReplicaId, TaskId, Timestamp};
+use serde::de::DeserializeOwned;
+use tokio::sync::{Mutex, MutexGuard, Notify, mpsc, oneshot, watch};
 use tokio::time::Instant;
 use topology::Map;
 
 use crate::history::{Log, LogRow};
+use crate::live::Rooms;
 use crate::share::{Deletes, Event, Share};
 use crate::status::Status;
-use crate::store::{MemoryStore, Store, StoreError, Table, read_last_rows, read_rows};
+use crate::store::{MemoryStore, Store, StoreError, Table, read_last_rows, read_row, read_rows};
 
 const REPORTS_QUEUED_MAX: usize = 1024;
 
@@ -57,6 +59,12 @@ pub enum CommandError {
     Store(#[from] StoreError),
 }
 
+impl CommandError {
+    pub(crate) fn about(self, path: &RelPath) -> Self {
+        if let Self::Refused(why) = self { Self::Refused(format!("{path}: {why}")) } else { self }
+    }
+}
+
 type Reply = Result<Outcome, Fault>;
 
 struct Core {
@@ -87,6 +95,11 @@ pub struct Engine {
     /// A command may have brought a deadline forward.
     stirred: Notify,
     settled: watch::Sender<bool>,
+    /// Marked at each stored change of the head or a lease, and `false` once the engine is closed.
+    pub(crate) is_open: watch::Sender<bool>,
+    pub(crate) rooms: Rooms,
+    /// Snapshots are made, received and deleted one at a time.
+    pub(crate) shelving: Mutex<()>,
 }
 
 impl Engine {
@@ -108,6 +121,9 @@ impl Engine {
             inbox: Mutex::new(inbox),
             stirred: Notify::new(),
             settled: watch::Sender::new(false),
+            is_open: watch::Sender::new(true),
+            rooms: Rooms::default(),
+            shelving: Mutex::default(),
         }
     }
 
@@ -158,10 +174,12 @@ impl Engine {
         }
         let effects = core.share.advance(now);
         if !effects.writes.is_empty() {
+            let is_news = effects.writes.iter().any(|write| matches!(write.table, Table::Head | Table::Leases));
             // Set first, so that a commit which is abandoned halfway also counts as failed.
             core.broken = Some(StoreError::Failed("a commit was interrupted".into()));
             core.broken = core.store.commit(effects.writes).await.err();
             core.broken.clone().map_or(Ok(()), Err)?;
+            self.is_open.send_if_modified(|_| is_news);
         }
         effects.orders.into_iter().for_each(|order| self.proxies.send(order, self.reports.clone()));
         effects.events.into_iter().for_each(&self.on_event);
@@ -205,6 +223,31 @@ impl Engine {
         look(&self.core.lock().await.share, self.clock.now())
     }
 
+    /// Refuses once memory may be ahead of the store, or the store is closed.
+    async fn sound_core(&self) -> Result<MutexGuard<'_, Core>, StoreError> {
+        let core = self.core.lock().await;
+        core.broken.clone().map_or(Ok(core), Err)
+    }
+
+    pub(crate) async fn look_at_stored<T>(&self, look: impl FnOnce(&Share) -> T) -> Result<T, StoreError> {
+        Ok(look(&self.sound_core().await?.share))
+    }
+
+    pub(crate) async fn read_row<V: DeserializeOwned>(
+        &self,
+        table: Table,
+        key: Digest,
+    ) -> Result<Option<V>, StoreError> {
+        read_row(&mut *self.sound_core().await?.store, table, key).await
+    }
+
+    pub(crate) async fn read_table<K: DeserializeOwned, V: DeserializeOwned>(
+        &self,
+        table: Table,
+    ) -> Result<Vec<(K, V)>, StoreError> {
+        read_rows(&mut *self.sound_core().await?.store, table).await
+    }
+
     /// With the last rows of the log that have a number below `before`, newest first.
     pub(crate) async fn with_latest<T>(
         &self,
@@ -244,6 +287,7 @@ impl Engine {
     pub async fn close(&self) {
         let mut core = self.core.lock().await;
         core.broken = Some(StoreError::Failed("the sync has stopped".into()));
+        self.is_open.send_replace(false);
         // Their answers will never come.
         core.waiting.clear();
         std::mem::replace(&mut core.store, Box::new(MemoryStore::default())).close().await;

@@ -3,6 +3,8 @@
 //! [`Share`] decides everything and does no I/O. [`Engine`] is the thin driver that gives it a clock, a [`Store`] and
 //! proxies. In the same way [`Fleet`] decides about proxies on other machines, and [`Hub`] talks to them.
 
+mod arranging;
+mod blobs;
 mod browse;
 mod engine;
 mod fleet;
@@ -10,14 +12,18 @@ mod guard;
 mod history;
 mod hub;
 mod leases;
+pub mod live;
 mod planner;
 mod queue;
 mod rehearsal;
 mod settings;
 mod share;
+mod snapshots;
 mod status;
 mod store;
 
+pub use arranging::UPLOAD_BYTES_MAX;
+pub use blobs::Pieces;
 pub use browse::{Choice, FileRow, Loaded, QueueRow, VersionInfo};
 pub use engine::{Clock, CommandError, Engine, Proxies, SystemClock};
 pub use fleet::{
@@ -26,10 +32,11 @@ pub use fleet::{
 };
 pub use history::{ConflictInfo, HistoryRow, Keep, RestorePoint, Restored, Sides};
 pub use hub::{AGENT_LINK_LIFE, Hub, Lender, SERVER_ROWS};
-pub use leases::{Actor, LeaseInfo, Lock, Unlocking};
+pub use leases::{Actor, LeaseInfo, Lock, Unlocking, plain_name};
 pub use queue::{Lane, Queue};
 pub use rehearsal::Rehearsal;
 pub use settings::{Member, Mode, Placement, Settings};
 pub use share::{Deletes, Effects, Event, Share};
+pub use snapshots::{Received, SnapshotChange, SnapshotFile, SnapshotInfo};
 pub use status::{HeldDeletes, Problem, ProblemKind, ReplicaState, ReplicaStatus, Status};
 pub use store::{MemoryStore, SqlStore, Store, StoreError, Table, Write, read_rows};

@@ -26,6 +26,10 @@ impl Proxies for Rehearsal {
             | Work::Release { .. }
             | Work::Sound { .. }
             | Work::Inventory(_)
+            | Work::Put { .. }
+            | Work::Join(_)
+            | Work::Read { .. }
+            | Work::Verify(_)
             | Work::Gather { .. } => Outcome::Finished,
         };
         tokio::spawn(async move { reports.send(Report::Done { task: order.task, outcome: Ok(outcome) }).await });

@@ -2,4 +2,6 @@
 
 pub mod chunking;
 pub mod content;
+pub mod operation;
+pub mod snapshot;
 pub mod tree;

@@ -1,5 +1,7 @@
 //! What the control server orders a proxy to do, and what the proxy reports.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use crate::link::Ticket;
@@ -83,7 +85,27 @@ pub enum Work {
         wanted: Vec<Wanted>,
         keep: bool,
     },
+    /// Keep these bytes as history. `are_pieces` says that they are only parts of what [`Work::Join`] will make.
+    Put {
+        blobs: Vec<Blob>,
+        are_pieces: bool,
+    },
+    /// Keep as history the content that these make up, one after another.
+    Join(Vec<Wanted>),
+    /// Hand back part of a content.
+    Read {
+        wanted: Wanted,
+        range: Range<u64>,
+    },
+    /// Read back every stored piece of each of these, and forget those that are damaged.
+    Verify(Vec<Content>),
 }
+
+/// Bytes that come from a browser or another server, or go to one, cross the control server in pieces of this size.
+pub const PIECE_BYTES: u64 = 4 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Blob(#[serde(with = "serde_bytes")] pub Vec<u8>);
 
 impl Work {
     /// Each source, with the content that is wanted from it if that is known yet.
@@ -104,14 +126,18 @@ impl Work {
                 earlier.iter_mut().chain([delivered, save]).collect()
             }
             Work::Ask(Question::Fold { copy, stored, .. }) => stored.iter_mut().chain([copy]).collect(),
-            Work::Ask(Question::Choose { marked: wanted, .. }) | Work::Fetch { wanted, .. } => vec![wanted],
-            Work::Gather { wanted, .. } => wanted.iter_mut().collect(),
+            Work::Ask(Question::Choose { marked: wanted, .. })
+            | Work::Fetch { wanted, .. }
+            | Work::Read { wanted, .. } => vec![wanted],
+            Work::Gather { wanted, .. } | Work::Join(wanted) => wanted.iter_mut().collect(),
             Work::Open { .. }
             | Work::List { .. }
             | Work::Settle { .. }
             | Work::Prune { .. }
             | Work::Release { .. }
             | Work::Sound { .. }
+            | Work::Put { .. }
+            | Work::Verify(_)
             | Work::Inventory(_) => return,
         };
         for Wanted { content, sources, .. } in all {
@@ -244,6 +270,17 @@ pub enum Outcome {
     Gathered(Vec<Result<(), Fault>>),
     /// For work that has nothing to tell.
     Finished,
+    Made(Vec<Made>),
+    Read(Blob),
+    Verified(Vec<Soundness>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Soundness {
+    /// Whatever is held of it is sound.
+    Sound(Holding),
+    /// It was kept, and some of it is now damaged or missing.
+    Damaged,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -197,10 +197,25 @@ impl Proxy {
                 }
                 Outcome::Gathered(gathered)
             }
+            Work::Put { blobs, are_pieces } => Outcome::Made(self.put(blobs, are_pieces).await?),
+            Work::Join(pieces) => Outcome::Made(vec![self.join(&pieces).await?]),
+            Work::Read { wanted, range } => Outcome::Read(self.read_part(&wanted, range).await?),
+            Work::Verify(contents) => Outcome::Verified(self.verify(contents).await?),
         })
     }
 
-    async fn make_room(&self) -> Result<(), Fault> {
+    /// Makes history durable, so that a record may point at these contents.
+    pub(crate) async fn make_lasting(&self, _contents: Vec<protocol::Content>) -> Result<(), Fault> {
+        self.store.commit().await
+    }
+
+    async fn verify(&self, contents: Vec<protocol::Content>) -> Result<Vec<protocol::message::Soundness>, Fault> {
+        let found =
+            self.store.run(move |packs| contents.iter().map(|content| packs.verify(*content)).collect()).await?;
+        self.store.commit().await.map(|()| found)
+    }
+
+    pub(crate) async fn make_room(&self) -> Result<(), Fault> {
         self.transfers.offers.expire();
         let cache_bytes_max = self.cache_bytes_max;
         if self.store.is_open() { self.store.run(move |packs| packs.evict(cache_bytes_max)).await } else { Ok(()) }

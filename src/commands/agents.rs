@@ -51,7 +51,7 @@ async fn ask_server(found: &Found, request: ServerRequest) -> Result<ServerReply
             .send::<Done>(Method::DELETE, &["shares", id, "agents", &agent], json!({}))
             .await
             .map(|_| ServerReply::Done),
-        (Home::Api(api, id), _) => api.list(&["shares", id, "agents"], None, usize::MAX).await.map(ServerReply::Agents),
+        (Home::Api(api, id), _) => api.list(&["shares", id, "agents"], &[], usize::MAX).await.map(ServerReply::Agents),
         _ => Err("agents join the shares of a server; give its --state, or --server".into()),
     }
 }

@@ -12,6 +12,7 @@ pub mod proxy;
 pub mod server;
 pub mod share;
 pub mod simulate;
+pub mod snapshot;
 mod steering;
 pub mod sync;
 pub mod trace;

@@ -116,15 +116,13 @@ pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {
             Reply::Done(lines) => reports::done(&lines, common.json),
             Reply::History(rows) => reports::history(&rows, common.json),
             Reply::Diff(path, sides) => reports::diff(&path, &sides, common.json),
-            Reply::Leases(_) | Reply::Lock(_) => return Err(requests::unexpected()),
+            Reply::Leases(_) | Reply::Lock(_) | Reply::Snapshot(_) => return Err(requests::unexpected()),
             Reply::Restored(restored) => reports::restored(&restored, common.json),
         }
         if did_something && !running && matches!(command, ShareCommand::Resume { .. }) {
             output::warn("It takes effect at the next `cloudweave sync`.");
         }
-        if let Some(status) = after.filter(|status| !status.in_step) {
-            output::warn("Not every replica has this yet:");
-            reports::problem_lines(&status).iter().for_each(|line| output::warn(line));
+        if reports::warn_if_behind(after.as_ref()) {
             exit = ExitCode::from(NEEDS_A_PERSON);
         }
     }

@@ -5,6 +5,7 @@ pub mod file;
 pub mod fleet;
 pub mod progress;
 pub mod reports;
+pub mod snapshots;
 
 use std::io::Write;
 use std::sync::OnceLock;

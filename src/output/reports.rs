@@ -41,6 +41,16 @@ pub fn problem_lines(status: &Status) -> Vec<String> {
     status.replicas.iter().flat_map(of_replica).collect()
 }
 
+/// After a command that has changed files with no sync running. `true` if some replica is behind.
+pub fn warn_if_behind(status: Option<&Status>) -> bool {
+    let behind = status.filter(|status| !status.in_step);
+    if let Some(status) = behind {
+        super::warn("Not every replica is in step:");
+        problem_lines(status).iter().for_each(|line| super::warn(line));
+    }
+    behind.is_some()
+}
+
 pub fn conflict_lines(status: &Status) -> Vec<String> {
     let line = |conflict: &control_server::ConflictInfo| {
         let kind = if conflict.needs_person() { "Conflict in" } else { "Stale save of" };

@@ -1,5 +1,7 @@
 //! What a member may ask through an agent.
 
+use std::sync::Arc;
+
 use control_server::{Actor, AgentRole, AgentTerms, Engine, Status, Unlocking};
 
 use crate::Failure;
@@ -24,6 +26,7 @@ fn allowed(request: Request, agent: &AgentTerms, role: AgentRole) -> Result<Requ
         Request::Pause { .. } => Ok(Request::Pause { replica: own()? }),
         Request::Resume { deletes, .. } => Ok(Request::Resume { replica: own()?, deletes }),
         Request::Notify { paths, .. } => Ok(Request::Notify { replica: own()?, paths }),
+        Request::Snapshot(_) => Err("snapshots are a matter for the dashboard, or for --server".into()),
         _ if agent.receives_only => Err("a viewer cannot change the share".into()),
         Request::Unlock { which: Unlocking::Break(_), .. } => {
             Err("an owner breaks a lock in the dashboard, or with --server".into())
@@ -39,7 +42,12 @@ fn allowed(request: Request, agent: &AgentTerms, role: AgentRole) -> Result<Requ
     }
 }
 
-pub async fn command(engine: &Engine, agent: &AgentTerms, role: AgentRole, request: &[u8]) -> Result<Vec<u8>, Failure> {
+pub async fn command(
+    engine: &Arc<Engine>,
+    agent: &AgentTerms,
+    role: AgentRole,
+    request: &[u8],
+) -> Result<Vec<u8>, Failure> {
     let request = serde_json::from_slice(request)
         .map_err(|_| "the agent is another version of Cloudweave; upgrade the older one")?;
     let actor = match (role, agent.person.clone()) {

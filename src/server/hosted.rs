@@ -132,7 +132,7 @@ impl Shares {
 impl Lender for Shares {
     async fn command(
         &self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
         agent: &AgentTerms,
         role: AgentRole,
         request: &[u8],
@@ -216,7 +216,10 @@ impl Server {
         // Held until the share is listed, since its first order leads straight to a proxy's call for access.
         let mut hosted = self.shares.lock();
         let driven = engine.clone();
-        let driver = tokio::spawn(async move { driven.run().await });
+        let driver = tokio::spawn(async move {
+            driven.resume_documents().await;
+            driven.run().await
+        });
         hosted.insert(
             id,
             Arc::new(Hosted {

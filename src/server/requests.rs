@@ -46,6 +46,12 @@ pub enum ServerRequest {
     AgentLink(protocol::ShareId, String),
     /// With the agent's id.
     RevokeAgent(protocol::ShareId, String),
+    ShareToken {
+        share: protocol::ShareId,
+        name: String,
+        is_pull_only: bool,
+    },
+    RevokeShareToken(protocol::ShareId, String),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,12 +113,18 @@ impl Server {
             ServerRequest::Agents(share) => Ok(ServerReply::Agents(self.hub.agents(share))),
             ServerRequest::AgentLink(share, name) => portal()?.agent_link(share, &name).await.map(ServerReply::Secret),
             ServerRequest::RevokeAgent(share, agent) => done(self.hub.revoke_agent(share, &agent).await),
+            ServerRequest::ShareToken { share, name, is_pull_only } => {
+                portal()?.issue_share_token(share, name, is_pull_only).await.map(ServerReply::Secret)
+            }
+            ServerRequest::RevokeShareToken(share, name) => {
+                portal()?.revoke_share_token(share, &name).await.map(|()| ServerReply::Done)
+            }
             ServerRequest::Shares => Ok(ServerReply::Shares(self.shares.running())),
             ServerRequest::Add { share, replicas, allow_unsafe } => self.add(share, replicas, &allow_unsafe).await,
             ServerRequest::Remove { share, replicas } => self.remove(&share, &replicas).await,
             ServerRequest::OfShare(share, request) => {
                 let engine = self.shares.engine(share);
-                let reply = request.put_to(&*engine.ok_or("the share has just been removed")?, None).await;
+                let reply = request.put_to(&engine.ok_or("the share has just been removed")?, None).await;
                 reply.map(|reply| ServerReply::OfShare(reply.into())).map_err(|error| error.to_string())
             }
         }

@@ -11,6 +11,7 @@ mod leasing;
 mod merging;
 mod mesh;
 mod simulating;
+mod snapshots;
 mod syncing;
 mod teams;
 mod watching;

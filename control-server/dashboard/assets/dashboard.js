@@ -175,7 +175,7 @@ async function followUp(form, answer) {
     const told = form.dataset.told ?? answer.done?.join(". ") ?? "";
     if (form.dataset.then) {
         sessionStorage.setItem("toast", told);
-        location.assign(form.dataset.then.replace(/\{(\w+)\}/g, (_, name) => answer[name]));
+        location.assign(form.dataset.then.replace(/\{(\w+)\}/g, (_, name) => (name === "path" ? encodeURIComponent(answer[name]) : answer[name])));
         return;
     }
     await refresh();
@@ -191,6 +191,23 @@ async function followUp(form, answer) {
     toast(told);
 }
 
+/**
+ * One request for each file that the form holds, or else one with its fields.
+ * @param {HTMLFormElement} form
+ * @returns {[string, BodyInit][]}
+ */
+function requestsOf(form) {
+    const [address, { within, upload }] = [form.getAttribute("action") ?? "", form.dataset];
+    const fields = JSON.parse(bodyOf(form));
+    const inFolder = (/** @type {string} */ name) => [within, name].filter(Boolean).join("/");
+    if (upload !== undefined) {
+        const chosen = /** @type {HTMLInputElement | null} */ (form.querySelector("input[type=file]"))?.files;
+        const files = chosen ? [...chosen] : [new File([], fields.path)];
+        return files.map((file) => [`${address}?${new URLSearchParams({ path: inFolder(file.name), replace: upload })}`, file]);
+    }
+    return [[address, JSON.stringify(within === undefined ? fields : { path: inFolder(fields.path) })]];
+}
+
 /** @param {HTMLFormElement} form */
 async function send(form) {
     const { method, question } = form.dataset;
@@ -201,12 +218,16 @@ async function send(form) {
     [form.ariaBusy, error.textContent] = ["true", ""];
     try {
         const headers = { "content-type": "application/json", "x-cloudweave-page": "1" };
-        const response = await fetch(form.getAttribute("action") ?? "", { method, headers, body: bodyOf(form) });
-        const answer = await response.json();
-        if (response.ok) {
+        let answer = {};
+        for (const [address, body] of requestsOf(form)) {
+            const response = await fetch(address, { method, headers, body });
+            const said = await response.json();
+            error.textContent ||= response.ok ? "" : `${asSentence(said.error)}.`;
+            answer = said;
+        }
+        if (!error.textContent) {
+            form.closest(".menu")?.removeAttribute("open");
             await followUp(form, answer);
-        } else {
-            error.textContent = `${asSentence(answer.error)}.`;
         }
     } catch {
         error.textContent = "The server does not answer. Try again in a moment.";
@@ -222,6 +243,9 @@ document.addEventListener("submit", (event) => {
 });
 
 document.addEventListener("click", (event) => {
+    for (const menu of document.querySelectorAll(".menu[open]")) {
+        menu.toggleAttribute("open", event.composedPath().includes(menu));
+    }
     const input = event.target instanceof HTMLElement && "copy" in event.target.dataset && event.target.previousSibling;
     if (input instanceof HTMLInputElement) {
         input.select();

@@ -1,9 +1,9 @@
 //! Members' agents: their links, their rights, and the tunnel for those that cannot use UDP.
 
 use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
-use axum::http::{StatusCode, header};
+use axum::http::StatusCode;
 use axum::response::Response;
-use control_server::{AgentTerms, Hub};
+use control_server::{AgentTerms, Hub, plain_name};
 use futures::{SinkExt, StreamExt};
 use protocol::link::{AgentLink, tunnel};
 use protocol::{ProxyId, ShareId};
@@ -13,7 +13,6 @@ use crate::host::HostedShare;
 use crate::http::{Visit, Work};
 use crate::portal::Portal;
 use crate::refusal::{Answer, Refusal};
-use crate::seats::plain_name;
 use crate::secrets::id_bytes;
 use crate::teams::{Role, checked_name};
 
@@ -104,9 +103,7 @@ async fn carry(hub: &Hub, agent: ProxyId, socket: WebSocket) {
 }
 
 pub async fn open_tunnel(visit: Visit, upgrade: WebSocketUpgrade) -> Answer<Response> {
-    let (hub, bearer) =
-        (visit.portal.hub()?, visit.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()));
-    let token = bearer.and_then(|bearer| bearer.strip_prefix("Bearer ")?.parse().ok());
+    let (hub, token) = (visit.portal.hub()?, visit.bearer().and_then(|bearer| bearer.parse().ok()));
     let token = token.ok_or_else(|| Refusal::invalid("this address is for agents"))?;
     let agent = hub.admits_to_tunnel(&token).ok_or_else(|| Refusal::new(StatusCode::GONE, "there is no such agent"))?;
     let turn = visit.portal.limits.take_turn(Work::Tunnel, &agent.to_string())?;

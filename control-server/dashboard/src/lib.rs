@@ -9,6 +9,7 @@ mod alerts;
 mod api;
 mod host;
 mod http;
+mod live;
 mod metrics;
 mod notices;
 mod pages;

@@ -1,6 +1,6 @@
 //! Members' replicas: adding and ending them, and having the host run each share as the directory describes it.
 
-use control_server::AgentStatus;
+use control_server::{AgentStatus, plain_name};
 use protocol::{RelPath, ReplicaId, ShareId};
 
 use crate::accounts::{S3, cloud_title};
@@ -11,15 +11,8 @@ use crate::secrets::{Id, id_bytes, new_id};
 use crate::teams::{Directory, Role, Seat};
 
 const SEATS_PER_PERSON_MAX: usize = 5;
-const AUTHOR_BYTES_MAX: usize = 48;
 /// These mean something else in a history, or in `resolve --keep`.
 const RESERVED_NAMES: [&str; 6] = ["current", "other", "both", "restore", "resolve", "cloudweave"];
-
-/// An author's name goes into file names and conflict marks.
-pub fn plain_name(name: &str) -> String {
-    let plain = name.replace(|c: char| !c.is_alphanumeric() && !" -_.'".contains(c), "_");
-    plain[..plain.floor_char_boundary(AUTHOR_BYTES_MAX)].trim().into()
-}
 
 pub fn is_reserved(name: &str) -> bool {
     RESERVED_NAMES.contains(&name)

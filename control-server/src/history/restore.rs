@@ -195,7 +195,7 @@ impl Share {
     }
 
     /// The folder at a path, made if need be.
-    pub(super) fn make_folders(&mut self, path: &RelPath) -> EntryId {
+    pub(crate) fn make_folders(&mut self, path: &RelPath) -> EntryId {
         path.names().fold(EntryId::ROOT, |folder, name| {
             let place = Place { folder, name };
             let existing = self.head.tree().at(&place).find(|id| self.head.file(*id).is_none());
@@ -208,7 +208,11 @@ impl Share {
     }
 
     pub(super) fn free_place(&self, place: Place) -> Place {
-        let noted = (1..).map(|number| if number == 1 { "restored".into() } else { format!("restored {number}") });
+        self.free_place_noted(place, "restored")
+    }
+
+    pub(crate) fn free_place_noted(&self, place: Place, note: &str) -> Place {
+        let noted = (1..).map(|number| if number == 1 { note.into() } else { format!("{note} {number}") });
         let others = noted.map(|note: String| Place { name: place.name.with_note(&note, 255), ..place.clone() });
         let free =
             std::iter::once(place.clone()).chain(others).find(|place| self.head.tree().at(place).next().is_none());

@@ -30,7 +30,10 @@ impl Share {
     fn clean_up_is_due(&self, now: Timestamp) -> bool {
         let overdue = self.counters.cleaned_at.is_some_and(|at| now.since(at) >= CLEAN_UP_INTERVAL);
         let has_grown = self.counters.bytes_replaced > self.settings.history_bytes_max / 4;
-        matches!(self.settings.mode, Mode::Watch | Mode::Once) && self.is_quiet() && (overdue || has_grown)
+        matches!(self.settings.mode, Mode::Watch | Mode::Once)
+            && self.is_quiet()
+            && !self.reprieve.is_held_elsewhere()
+            && (overdue || has_grown)
     }
 
     /// Versions that no limit may evict: what is held anywhere, merge bases, and the sides of open conflicts.
@@ -76,6 +79,7 @@ impl Share {
     fn clean_up(&mut self, log: &Log, now: Timestamp) {
         (self.counters.cleaned_at, self.counters.bytes_replaced) = (Some(now), 0);
         self.held_as.clear();
+        self.forget_old_documents(now);
         let ended = self.head.conflicts.iter().filter(|(key, conflict)| !self.is_kept(**key, conflict, now));
         for key in ended.map(|(key, _)| *key).collect::<Vec<_>>() {
             self.head.conflicts.remove(&key);
@@ -118,6 +122,7 @@ impl Share {
                 Answer::Stale(_) | Answer::No(_) => None,
             }));
         }
+        digests.extend(self.shelf.pins.keys().map(|content| content.digest));
         self.prune(digests.into_iter().collect(), now);
     }
 }

@@ -51,7 +51,7 @@ impl Hub {
                 let noted = engine.transact(|share, now| share.await_changes(person, &notices, now)).await;
                 noted.map(|()| Reply::Done).map_err(|error| Fault::other(error.to_string()))
             }
-            Call::Command(request) => self.lender.command(&*engine?, &terms, role, &request).await.map(Reply::Answer),
+            Call::Command(request) => self.lender.command(&engine?, &terms, role, &request).await.map(Reply::Answer),
             _ => Err(Fault::other("an agent may not ask that")),
         }
     }

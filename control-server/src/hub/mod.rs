@@ -37,7 +37,7 @@ pub trait Lender: Send + Sync {
     /// Carries out a command, as far as the agent's member may.
     async fn command(
         &self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
         agent: &AgentTerms,
         role: AgentRole,
         request: &[u8],

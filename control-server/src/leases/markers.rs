@@ -26,6 +26,10 @@ fn leased_name(marker: &Name) -> Option<Name> {
     Name::new(rest).ok().filter(|_| prefix.eq_ignore_ascii_case(PREFIX))
 }
 
+pub(crate) fn is_marker_name(name: &Name) -> bool {
+    leased_name(name).is_some()
+}
+
 fn version_by(author: &str, content: Content, at: Timestamp) -> Version {
     let attributes = Attributes { modified: Some(at), executable: None };
     Version::first(content, attributes, author, at)

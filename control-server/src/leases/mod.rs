@@ -14,12 +14,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 pub use commands::{Lock, Unlocking};
-pub(crate) use markers::is_marker;
+pub(crate) use markers::{is_marker, is_marker_name};
 
 use crate::engine::CommandError;
 use crate::share::{Event, Share};
 
 const LEASES_MAX: usize = 1000;
+const AUTHOR_BYTES_MAX: usize = 48;
 
 /// On whose behalf a command is given.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,12 +97,23 @@ impl LeaseInfo {
     }
 }
 
+/// An author's name goes into file names and conflict marks.
+pub fn plain_name(name: &str) -> String {
+    let plain = name.replace(|c: char| !c.is_alphanumeric() && !" -_.'".contains(c), "_");
+    plain[..plain.floor_char_boundary(AUTHOR_BYTES_MAX)].trim().into()
+}
+
 impl Actor {
     pub fn name(&self) -> Option<&str> {
         match self {
             Actor::Replica(name) | Actor::Person { name, .. } => Some(name),
             Actor::Operator => None,
         }
+    }
+
+    /// The name under which their own versions are recorded.
+    pub(crate) fn author(&self) -> String {
+        self.name().map_or_else(|| "cloudweave".into(), plain_name)
     }
 }
 
@@ -204,6 +216,12 @@ impl Share {
         if self.leases.all.get(&id).is_some_and(|lease| !lease.is_released) {
             self.leases.all.get_mut(&id).into_iter().for_each(|lease| lease.is_released = true);
         }
+    }
+
+    pub(crate) fn note_typing(&mut self, id: EntryId, now: Timestamp) {
+        let is_live =
+            |id: &EntryId| !self.leases.all[id].is_released && now < self.lease_deadline(&self.leases.all[id]);
+        self.lease_over(id).filter(is_live).into_iter().for_each(|id| self.renew(id, now));
     }
 
     /// The holder's save keeps a lease alive, though it does not bring back one that is over.

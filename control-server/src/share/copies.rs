@@ -3,13 +3,14 @@
 //! No record says who keeps what, so none can be wrong. The proxies are asked: about new content soon after it comes,
 //! and about all of it whenever a proxy comes, goes or starts to leave.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use protocol::message::{Holding, Outcome, Source, Wanted, Work};
 use protocol::{Content, EntryId, Fault, ProxyId, Timestamp};
 
 use super::{Flight, Replica, Share};
+use crate::leases::is_marker;
 
 /// By then the content has mostly been delivered, and a proxy can keep what it has cached.
 const DELAY: Duration = Duration::from_secs(3);
@@ -44,7 +45,7 @@ impl Copies {
 }
 
 impl Share {
-    pub(super) fn check_copies(&mut self, content: Content, basis: Option<Content>, now: Timestamp) {
+    pub(crate) fn check_copies(&mut self, content: Content, basis: Option<Content>, now: Timestamp) {
         if self.settings.copies > 1 && content.size > 0 {
             let known = self.copies.unchecked.entry(content).or_default();
             *known = known.or(basis);
@@ -61,9 +62,16 @@ impl Share {
         self.check_copies(content, None, now);
     }
 
+    /// Whatever a version or a snapshot points at.
+    pub(crate) fn all_contents(&self) -> BTreeSet<Content> {
+        let of_versions =
+            self.head.versions.values().filter(|version| !is_marker(version)).map(|version| version.content);
+        of_versions.chain(self.shelf.pins.keys().copied()).collect()
+    }
+
     pub(super) fn check_all_copies(&mut self, now: Timestamp) {
         if self.settings.copies > 1 {
-            for content in self.head.versions.values().map(|version| version.content).collect::<Vec<_>>() {
+            for content in self.all_contents() {
                 self.check_copies(content, None, now);
             }
         }

@@ -20,7 +20,7 @@ mod viewer;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use merge_engine::tree::{Ask, Head};
+use merge_engine::tree::{Ask, Head, Tracked};
 use protocol::message::{Order, Outcome, Report, Step, Work};
 use protocol::{
     Action, EntryId, Fault, FileItem, IdSource, IntentId, ProxyId, ReplicaId, SessionId, ShareId, SiteId, TaskId,
@@ -29,10 +29,13 @@ use protocol::{
 use serde::{Deserialize, Serialize};
 use topology::Map;
 
+use crate::blobs::Reprieve;
 use crate::history::{ConflictInfo, LogRow};
 use crate::leases::{Leases, is_marker};
+use crate::live::Document;
 use crate::queue::Lane;
 use crate::settings::{NEVER, Settings};
+use crate::snapshots::Shelf;
 use crate::store::Write;
 pub use controls::Deletes;
 pub(crate) use replica::Replica;
@@ -133,6 +136,9 @@ pub struct Share {
     pub(crate) ids: IdSource,
     pub(crate) head: Head,
     pub(crate) leases: Leases,
+    pub(crate) documents: Tracked<EntryId, Document>,
+    pub(crate) shelf: Shelf,
+    pub(crate) reprieve: Reprieve,
     pub(crate) counters: Counters,
     stored_counters: Counters,
     /// Those that take no part in this run are here too, so that their bases are kept.

@@ -10,8 +10,10 @@ use super::replica::{Intent, Record};
 use super::{Counters, Effects, Event, Replica, Share};
 use crate::history::LogRow;
 use crate::leases::Leases;
+use crate::live::Document;
 use crate::queue::{Queue, Update};
 use crate::settings::{Member, Mode, Settings};
+use crate::snapshots::Shelf;
 use crate::store::{Store, StoreError, Table, Write, read_rows};
 
 /// One entry of a replica. Nearly all are as agreed, and are stored once.
@@ -106,6 +108,9 @@ impl Share {
             ids: IdSource::new(seed),
             head,
             leases: Leases::load(read_rows(store, Table::Leases).await?),
+            documents: read_rows(store, Table::Documents).await?.into_iter().collect(),
+            shelf: Shelf::load(store).await?,
+            reprieve: Default::default(),
             stored_counters: counters.clone(),
             counters,
             replicas,
@@ -137,7 +142,13 @@ impl Share {
             let intended = replica.intents.values().filter_map(|intent| intent.target.as_ref()?.file);
             replica.view.base().iter().filter_map(|(_, base)| base.value.file).chain(intended)
         });
-        self.head.tree().iter().filter_map(|(_, entry)| entry.value).chain(held).map(|file| file.version)
+        self.head
+            .tree()
+            .iter()
+            .filter_map(|(_, entry)| entry.value)
+            .chain(held)
+            .map(|file| file.version)
+            .chain(self.documents.values().filter_map(Document::needed_version))
     }
 
     pub(crate) fn log(&mut self, row: LogRow) {
@@ -161,12 +172,11 @@ impl Share {
         for id in std::mem::take(&mut self.unsaved_head) {
             writes.push(Write::new(Table::Head, &id, self.head.tree().get(id)));
         }
-        for id in self.head.versions.take_written() {
-            writes.push(Write::new(Table::Versions, &id, self.head.versions.get(&id)));
-        }
-        for id in self.leases.all.take_written() {
-            writes.push(Write::new(Table::Leases, &id, self.leases.all.get(&id)));
-        }
+        writes.extend(Write::of_changes(Table::Versions, &mut self.head.versions));
+        writes.extend(Write::of_changes(Table::Leases, &mut self.leases.all));
+        writes.extend(Write::of_changes(Table::Documents, &mut self.documents));
+        writes.extend(Write::of_changes(Table::Snapshots, &mut self.shelf.snapshots));
+        writes.extend(Write::of_changes(Table::Pins, &mut self.shelf.pins));
         if self.counters != self.stored_counters {
             self.stored_counters = self.counters.clone();
             writes.push(Write::new(Table::Counters, &(), Some(&self.counters)));

@@ -4,6 +4,7 @@ mod memory;
 mod sql;
 
 use async_trait::async_trait;
+use merge_engine::tree::Tracked;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -35,6 +36,11 @@ pub enum Table {
     Audit,
     Leases,
     Agents,
+    Documents,
+    Operations,
+    Snapshots,
+    Trees,
+    Pins,
 }
 
 /// Puts a row, or removes it if there is no record.
@@ -85,6 +91,11 @@ impl Write {
     pub fn new<K: Serialize, V: Serialize>(table: Table, key: &K, value: Option<&V>) -> Self {
         Self { table, id: encode(key), record: value.map(encode) }
     }
+
+    /// The rows that have been changed since the last call.
+    pub fn of_changes<K: Ord + Clone + Serialize, V: Serialize>(table: Table, rows: &mut Tracked<K, V>) -> Vec<Self> {
+        rows.take_written().iter().map(|key| Self::new(table, key, rows.get(key))).collect()
+    }
 }
 
 fn encode<T: Serialize>(value: &T) -> Vec<u8> {
@@ -107,6 +118,17 @@ pub async fn read_rows<K: DeserializeOwned, V: DeserializeOwned>(
     table: Table,
 ) -> Result<Vec<(K, V)>, StoreError> {
     decode(table, store.read(table).await?)
+}
+
+pub(crate) async fn read_row<K: Serialize + DeserializeOwned, V: DeserializeOwned>(
+    store: &mut dyn Store,
+    table: Table,
+    key: K,
+) -> Result<Option<V>, StoreError> {
+    let id = encode(&key);
+    let mut rows = store.read_before(table, &[&id[..], &[0]].concat(), 1).await?;
+    rows.retain(|row| row.0 == id);
+    Ok(decode::<K, V>(table, rows)?.pop().map(|row| row.1))
 }
 
 /// For a table that is keyed by number. MessagePack's unsigned numbers sort as their bytes do.

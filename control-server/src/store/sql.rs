@@ -17,6 +17,7 @@ const MIGRATIONS: &[(&str, &str)] = &[
     ("server", include_str!("../../migrations/0002_server.sql")),
     ("teams", include_str!("../../migrations/0003_teams.sql")),
     ("leases and agents", include_str!("../../migrations/0004_leases_and_agents.sql")),
+    ("documents and snapshots", include_str!("../../migrations/0005_documents_and_snapshots.sql")),
 ];
 
 /// Rows in one statement. Few sizes are used, so that prepared statements are reused.
@@ -59,6 +60,11 @@ fn table_name(table: Table) -> &'static str {
         Table::Audit => "audit",
         Table::Leases => "leases",
         Table::Agents => "agents",
+        Table::Documents => "documents",
+        Table::Operations => "operations",
+        Table::Snapshots => "snapshots",
+        Table::Trees => "trees",
+        Table::Pins => "pins",
     }
 }
 

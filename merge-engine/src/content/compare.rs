@@ -58,7 +58,7 @@ fn push(spans: &mut Vec<Span>, kind: fn(String) -> Span, text: &str) {
     }
 }
 
-fn words(text: &str) -> Pieces<'_> {
+pub(super) fn words(text: &str) -> Pieces<'_> {
     Pieces::cut(text, tokens(text).flat_map(|token| [token.start, token.end]))
 }
 

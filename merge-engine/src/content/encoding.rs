@@ -36,7 +36,7 @@ const LEGACY: [&Encoding; 15] = [
     MACINTOSH,
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Charset {
     /// `None` for plain ASCII, which is at home in any encoding but UTF-16.
     encoding: Option<&'static Encoding>,
@@ -89,6 +89,14 @@ fn is_utf16(encoding: Option<&'static Encoding>) -> bool {
 
 pub fn decode(bytes: &[u8]) -> Result<Decoded<'_>, Reason> {
     decode_all(&[bytes])?.pop().ok_or(Reason::Binary)
+}
+
+/// Text that is not Unicode is read in the named encoding, if it is valid in that.
+pub fn decode_as<'a>(bytes: &'a [u8], legacy: Option<&str>) -> Result<Decoded<'a>, Reason> {
+    let known = legacy.and_then(|name| Encoding::for_label(name.as_bytes()));
+    let is_unicode =
+        decode_unicode(bytes)?.is_some_and(|read| read.charset.encoding.is_some() && !read.charset.has_strays);
+    known.filter(|_| !is_unicode).and_then(|encoding| decode_exactly(bytes, encoding)).map_or_else(|| decode(bytes), Ok)
 }
 
 /// Decodes versions of one file together: a legacy encoding is only a guess, and they must not be guessed apart.
@@ -231,6 +239,10 @@ impl Charset {
             possible && changed_value(base.bom, sides.iter().map(|side| side.bom))
         };
         Self { encoding, bom, has_strays: sides.iter().any(|side| side.has_strays) }
+    }
+
+    pub fn legacy_name(self) -> Option<&'static str> {
+        self.encoding.filter(|encoding| *encoding != UTF_8 && !is_utf16(self.encoding)).map(Encoding::name)
     }
 
     pub fn encode(self, text: String) -> Result<Vec<u8>, Reason> {

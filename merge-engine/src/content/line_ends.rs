@@ -49,6 +49,24 @@ impl<'a> Normalized<'a> {
         Self { text, original, ending, final_newline }
     }
 
+    /// Without a final newline that the version lacks.
+    pub fn as_typed(&self) -> &str {
+        &self.text[..self.text.len() - usize::from(self.final_newline == Some(false))]
+    }
+
+    /// Gives this version's line ends to a text whose lines end in `\n`.
+    pub fn lend_ends(&self, text: &str) -> String {
+        match self.ending.unwrap_or(Ending::Lf) {
+            Ending::Lf => text.into(),
+            Ending::CrLf => text.replace('\n', "\r\n"),
+            Ending::Cr => text.replace('\n', "\r"),
+            Ending::Mixed => {
+                let (lines, rest) = text.split_at(text.rfind('\n').map_or(0, |last| last + 1));
+                restore_each_line(lines, self, &[], &Budget::new()) + rest
+            }
+        }
+    }
+
     /// For each line of `merged`, whether the line that it came from in this version ended in `\r\n`.
     fn crlf_by_line(&self, merged: &Pieces<'_>, budget: &Budget) -> Vec<Option<bool>> {
         let crlf = |line: &str| line.ends_with('\n').then(|| line.ends_with("\r\n"));

@@ -7,6 +7,7 @@ mod cloud_copies;
 mod compare;
 mod data;
 mod diff;
+mod editing;
 mod encoding;
 mod format;
 mod line_ends;
@@ -20,6 +21,7 @@ use std::fmt;
 pub use self::cloud_copies::{cloud_copy_original, fold_copy};
 pub use self::compare::{Passage, Span, as_text, word_diff};
 use self::diff::Budget;
+pub use self::editing::{TextFile, operation_between};
 pub use self::encoding::looks_like_text;
 use self::encoding::{Charset, Decoded, decode, decode_all};
 use self::format::Format;
@@ -152,6 +154,11 @@ pub fn settle_marks(bytes: &[u8], keep: &str) -> Option<Vec<u8>> {
     let Decoded { text, charset } = decode(bytes).ok()?;
     marks::find_marks(&text).iter().any(|mark| mark.is_by(keep)).then_some(())?;
     charset.encode(marks::settle(&text, keep, marks::Foreign::Keep)).ok()
+}
+
+/// Whether the name is that of a picture, an archive or the like.
+pub fn is_opaque(path: &str) -> bool {
+    Format::of_name(path) == Some(Format::Opaque)
 }
 
 fn is_too_large(bytes: &[u8]) -> bool {

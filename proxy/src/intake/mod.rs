@@ -9,7 +9,7 @@ use cloud_adapters::{ByteStream, Download};
 use futures::{StreamExt, TryStreamExt};
 use merge_engine::content::{MERGE_BYTES_MAX, looks_like_text, mark_authors};
 use protocol::link::LARGE_BYTES_MIN;
-use protocol::message::{Original, Source, Taken};
+use protocol::message::{Made, Original, Source, Taken};
 use protocol::{
     Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, Name, RelPath, Scope, Sketch,
     decode_settings_text,
@@ -29,7 +29,7 @@ const SNIFF_BYTES: usize = 8192;
 
 /// One file on its way in.
 #[derive(Default)]
-struct Reading {
+pub(crate) struct Reading {
     hasher: blake3::Hasher,
     writer: Option<Writer>,
     is_text: bool,
@@ -46,7 +46,12 @@ pub(crate) fn sketch_of(text: &[u8]) -> Option<Box<Sketch>> {
 }
 
 impl Reading {
-    fn digest(&mut self, portion: &[u8], size: u64) {
+    pub fn made(self) -> Made {
+        let content = Content { digest: self.hasher.finalize().into(), size: self.hasher.count() };
+        Made { content, sketch: self.sketch, marked: self.marked }
+    }
+
+    pub fn digest(&mut self, portion: &[u8], size: u64) {
         if self.hasher.count() == 0 {
             self.is_text = size <= MERGE_BYTES_MAX && starts_like_text(portion);
             self.sketch = sketch_of(portion).filter(|_| self.is_text && portion.len() as u64 == size);
@@ -156,13 +161,8 @@ impl Proxy {
                 self.store.run(store).await
             };
             if ended {
-                let Reading { hasher, sketch, marked, .. } = stored.await?;
-                return Ok(Taken {
-                    content: Content { digest: hasher.finalize().into(), size },
-                    attributes,
-                    sketch,
-                    marked,
-                });
+                let Made { content, sketch, marked } = stored.await?.made();
+                return Ok(Taken { content, attributes, sketch, marked });
             }
             (reading, (portion, ended)) = futures::try_join!(stored, next_portion(&mut stream, bytes_left))?;
         }

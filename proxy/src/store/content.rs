@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use merge_engine::chunking::{CHUNK_BYTES_MAX, first_chunk_len, rechunk};
-use protocol::message::Holding;
+use protocol::message::{Holding, Soundness};
 use protocol::{Content, Digest};
 
 use super::pack::{Class, Key};
@@ -219,6 +219,41 @@ impl Packs {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "the pieces do not make up the content"));
         }
         Ok(bytes)
+    }
+
+    pub fn read_range(&self, content: Content, range: std::ops::Range<u64>) -> io::Result<Vec<u8>> {
+        let (mut wanted, mut skipped, mut at) = (Vec::new(), 0, 0);
+        for chunk in self.chunks_of(content)? {
+            match at + chunk.size {
+                end if end <= range.start => skipped = end,
+                _ if at < range.end => wanted.push(chunk),
+                _ => break,
+            }
+            at += chunk.size;
+        }
+        let bytes = self.join(&wanted)?;
+        let part = bytes.get((range.start - skipped) as usize..range.end.saturating_sub(skipped) as usize);
+        part.map(Vec::from).ok_or_else(wrong_size)
+    }
+
+    /// Whether the pieces are all here and sound, and make up the content. Damaged ones are forgotten.
+    pub fn verify(&self, content: Content) -> io::Result<Soundness> {
+        let holding = self.holding(content)?;
+        if holding == Holding::Absent {
+            return Ok(Soundness::Sound(holding));
+        }
+        let (mut hasher, mut is_whole) = (blake3::Hasher::new(), true);
+        for chunk in self.chunks_of(content).unwrap_or_default() {
+            match self.get(Key::Piece(chunk.digest))? {
+                Some(bytes) => drop(hasher.update(&bytes)),
+                None => is_whole = false,
+            }
+        }
+        if is_whole && Digest::from(hasher.finalize()) == content.digest {
+            return Ok(Soundness::Sound(holding));
+        }
+        self.forget(Key::Layout(content.digest));
+        Ok(if holding == Holding::Kept { Soundness::Damaged } else { Soundness::Sound(Holding::Absent) })
     }
 
     /// `content` is that of the bytes.

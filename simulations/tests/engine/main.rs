@@ -1,5 +1,6 @@
 //! The control server, the merges and the proxies together, over replicas in memory.
 
+mod editing;
 mod faults;
 mod leases;
 mod names;
@@ -7,6 +8,7 @@ mod properties;
 mod retention;
 mod saves;
 mod scheduling;
+mod snapshots;
 mod trees;
 mod viewers;
 

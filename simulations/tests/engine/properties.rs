@@ -34,13 +34,16 @@ impl Drop for Trial {
     }
 }
 
-/// Three replicas of any kinds, in step on a random tree.
-fn trials(usual: u64) -> impl Iterator<Item = Trial> {
-    let chosen = std::env::var("CLOUDWEAVE_SEEDS").ok().map(|range| {
+pub fn seeds(usual: u64) -> std::ops::Range<u64> {
+    std::env::var("CLOUDWEAVE_SEEDS").map_or(0..usual, |range| {
         let (from, to) = range.split_once("..").expect("CLOUDWEAVE_SEEDS is FROM..TO");
         from.parse().unwrap()..to.parse().unwrap()
-    });
-    chosen.unwrap_or(0..usual).map(|seed| {
+    })
+}
+
+/// Three replicas of any kinds, in step on a random tree.
+fn trials(usual: u64) -> impl Iterator<Item = Trial> {
+    seeds(usual).map(|seed| {
         let mut rng = Rng::with_seed(seed);
         let kinds = [(); 3].map(|()| [Kind::Disk, Kind::Disk, Kind::Bucket, Kind::Drive][rng.usize(..4)]);
         let (team, user) = (Team::new(&kinds, rng.u64(..)), User::new(rng.u64(..)));

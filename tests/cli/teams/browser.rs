@@ -63,13 +63,16 @@ impl Browser {
         Self { origin: origin.into(), token: None, cookies: Mutex::default(), http }
     }
 
+    pub fn cookies(&self) -> String {
+        Vec::from_iter(self.cookies.lock().unwrap().values().cloned()).join("; ")
+    }
+
     /// `address` is whole, or starts with `/`.
     pub fn request(&self, method: &str, address: &str, headers: &[(&str, &str)], body: &str) -> Answer {
         let url = if address.starts_with('/') { format!("{}{address}", self.origin) } else { address.into() };
         let mut request = self.http.request(method.parse().unwrap(), &url).body(body.to_owned());
         if url.starts_with(&self.origin) {
-            request =
-                request.header("cookie", Vec::from_iter(self.cookies.lock().unwrap().values().cloned()).join("; "));
+            request = request.header("cookie", self.cookies());
             request = self.token.iter().fold(request, |request, token| request.bearer_auth(token));
         }
         request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));

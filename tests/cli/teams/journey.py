@@ -2,54 +2,27 @@
 
 import json
 import re
-import shutil
 import sys
 import time
 import urllib.error
 import urllib.parse
 import urllib.request
 
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
+from windows import Window, chromium
 
 first_link, clouds = sys.argv[1], json.loads(sys.argv[2])
 pictures = sys.argv[3] if len(sys.argv) > 3 else None
-complaints = []
-expect.set_options(timeout=60_000)
 
 DRAFT = "# Kelp\n\nWe dive on {}.\n\nThe water is {}.\n"
 NASTY = '<img src=x onerror="window.ran=1">'
 SCRIPTED = "<svg xmlns='http://www.w3.org/2000/svg'><script>localStorage.ran=1</script></svg>"
 
 
-class Member:
+class Member(Window):
     def __init__(self, browser, name, cloud=None, title=None, **context):
+        super().__init__(browser, pictures, **context)
         self.name, self.cloud, self.title = name, cloud, title
-        self.page = browser.new_context(**{"viewport": {"width": 1180, "height": 760}, **context}).new_page()
-        self.page.set_default_timeout(60_000)
-        self.page.on("dialog", lambda dialog: dialog.accept())
-        self.page.on("pageerror", lambda error: complaints.append(str(error)))
-        self.page.on("console", lambda line: "Content Security" in line.text and complaints.append(line.text))
-        self.page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or complaints.append(sent.url))
-
-    def press(self, name, within=None):
-        (within or self.page).get_by_role("button", name=name, exact=True).first.click()
-
-    def follow(self, name):
-        self.page.get_by_role("link", name=re.compile(f"^{re.escape(name)}")).first.click()
-
-    def sees(self, text):
-        expect(self.page.get_by_text(text).first).to_be_visible()
-
-    def look(self, name):
-        self.page.wait_for_load_state()
-        overflow = self.page.evaluate("document.documentElement.scrollWidth - innerWidth")
-        unnamed = self.page.evaluate(
-            """[...document.querySelectorAll('input:not([type=hidden]), select, textarea')]
-                .filter(field => !field.labels.length && !field.ariaLabel).length"""
-        )
-        assert overflow <= 0 and unnamed == 0, (name, overflow, unnamed)
-        if pictures:
-            self.page.screenshot(path=f"{pictures}/{name}.png", full_page=True)
 
     def file(self, method, path, text=None):
         query = urllib.parse.urlencode({"user": self.name, "path": f"/Kelp/{path}".rstrip("/")})
@@ -111,7 +84,8 @@ def set_up(admin):
 
 def tour(member, share, suffix, is_operator):
     origin = share.split("/shares/")[0]
-    pages = {name: f"{share}/{name}" for name in ["files", "activity", "history", "conflicts", "problems", "connect"]}
+    names = ["files", "activity", "history", "snapshots", "conflicts", "problems", "connect"]
+    pages = {name: f"{share}/{name}" for name in names}
     pages |= {"overview": share, "home": origin, "account": f"{origin}/account"}
     if is_operator:
         pages |= {name: f"{origin}/operations/{name}" for name in ["queue", "plots", "clouds", "audit", "setup"]}
@@ -154,6 +128,9 @@ def names_and_contents_stay_text(ada, share):
     for name, text in [(f"{NASTY}.html", NASTY), ("picture.svg", SCRIPTED)]:
         ada.follow("Files")
         ada.follow(name)
+        expect(ada.page.locator("#text")).to_have_value(text)
+        assert ada.page.evaluate("window.ran") is None
+        ada.follow("History")
         expect(ada.page.locator(".text")).to_have_text(text)
         assert ada.page.evaluate("window.ran") is None
         address = ada.page.get_by_role("link", name="Download").evaluate("link => link.href")
@@ -200,6 +177,7 @@ def journey(browser):
 
     ada.follow("Files")
     ada.follow("Draft.md")
+    ada.follow("History")
     ada.page.locator(".versions a", has_text="merged").last.click()
     expect(ada.page.locator(".text ins")).to_have_text(re.compile("^(Tuesday|clear)$"))
     ada.look("versions")
@@ -223,11 +201,7 @@ def journey(browser):
     bo.press("Sign in with OneDrive")
     bo.press("Bo")
     bo.sees("Kelp")
-    assert complaints == [], complaints
 
 
-with sync_playwright() as playwright:
-    quiet = ["--disable-background-networking", "--disable-component-update", "--no-proxy-server"]
-    only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or sys.exit("Chromium is not on the PATH")
-    journey(playwright.chromium.launch(executable_path=chromium, args=[*quiet, only_loopback]))
+with chromium() as started:
+    journey(started)

@@ -15,6 +15,7 @@ fn a_new_team_goes_from_set_up_to_a_restored_version_in_a_browser() {
     let clouds = serde_json::Value::from_iter(server.clouds.iter().map(describe));
     let mut journey = server.bench.program(tool("python"));
     journey.args([
+        "-B",
         concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cli/teams/journey.py"),
         &printed_link(&server.bench),
         &clouds.to_string(),

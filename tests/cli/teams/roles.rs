@@ -6,7 +6,8 @@ use super::browser::{Browser, text};
 use super::office::Office;
 
 /// What each route needs, stated apart from the server's own description.
-const NEEDS: [(&str, &str); 6] = [
+const NEEDS: [(&str, &str); 7] = [
+    ("share token", "GET /exchange, POST /exchange/pull, POST /exchange/push"),
     ("nothing", "GET /clouds, POST /sign-in/consent, POST /sign-in/keys, POST /sign-in/link"),
     (
         "person",
@@ -18,13 +19,19 @@ const NEEDS: [(&str, &str); 6] = [
         "GET T, GET T/members, DELETE T/members/{person}, GET S, GET S/status, GET S/files, GET S/content, GET S/activity, \
          GET S/history, GET S/diff, GET S/comparison, GET S/conflicts, GET S/conflict, GET S/replicas, GET S/preview, \
          POST S/replicas, PATCH S/replicas/{replica}, DELETE S/replicas/{replica}, POST S/pause, POST S/resume, POST S/retry, \
-         POST S/notify, GET S/leases, GET S/agents, POST S/agents, DELETE S/agents/{agent}",
+         POST S/notify, GET S/leases, GET S/agents, POST S/agents, DELETE S/agents/{agent}, GET S/snapshots, GET N, GET N/files, \
+         GET N/content, GET N/zip, GET N/changes, GET N/comparison",
     ),
-    ("editor", "POST S/restore, POST S/resolve, POST S/lock, POST S/unlock"),
+    (
+        "editor",
+        "POST S/restore, POST S/resolve, POST S/lock, POST S/unlock, PUT S/content, POST S/folders, POST S/move, \
+         POST S/delete, POST S/snapshots, POST N/restore, POST S/export, POST S/import",
+    ),
     (
         "owner",
         "POST /teams, PATCH T, DELETE T, PATCH T/members/{person}, GET T/invitations, POST T/invitations, \
-         DELETE T/invitations/{invitation}, GET T/webhook, PUT T/webhook, DELETE T/webhook, GET T/audit, POST T/shares, DELETE S",
+         DELETE T/invitations/{invitation}, GET T/webhook, PUT T/webhook, DELETE T/webhook, GET T/audit, POST T/shares, DELETE S, \
+         DELETE N, GET S/tokens, POST S/tokens, DELETE S/tokens/{token}",
     ),
     (
         "administrator",
@@ -35,7 +42,8 @@ const NEEDS: [(&str, &str); 6] = [
 ];
 
 fn need(route: &str) -> &'static str {
-    let short = route.replace("/teams/{team}", "T").replace("/shares/{share}", "S");
+    let short =
+        route.replace("/teams/{team}", "T").replace("/shares/{share}", "S").replace("S/snapshots/{snapshot}", "N");
     NEEDS
         .iter()
         .find(|(_, routes)| routes.split(", ").any(|one| one == short))
@@ -52,10 +60,11 @@ fn expected(who: &str, route: &str) -> u16 {
     match need(route) {
         _ if ["POST /sign-in/link", "POST /sign-in/consent", "POST /sign-in/keys"].contains(&route) => 404,
         "nothing" => 200,
+        "share token" => 401,
         _ if who == "stranger" => 401,
         "administrator" => 403,
         _ if (is_outside && is_of_team) || names_an_account => 404,
-        _ if route.contains("{token}") || route.ends_with("/me/invitations") => 404,
+        _ if route.contains("/me/tokens/") || route.ends_with("/me/invitations") => 404,
         "person" => 200,
         // A viewer may have an agent, which only receives. The name in the body is no name.
         "viewer" if route == "POST /shares/{share}/agents" => 400,
@@ -93,8 +102,12 @@ fn each_caller_gets_only_what_the_role_allows() {
     let invitation = text(&owner.post(&format!("{team}/invitations"), json!({ "role": "owner" }))["id"]);
     owner.post(&format!("{share}/agents"), json!({ "name": "desk" }));
     let agent = text(&owner.get(&format!("{share}/agents"))["items"][0]["id"]);
+    owner.post(&format!("{share}/snapshots"), json!({ "name": "draft" }));
+    let mut partner = office.browser();
+    partner.token = Some(text(&owner.post(&format!("{share}/tokens"), json!({ "name": "journal" }))["token"]));
     let names = [
         ("{agent}", agent.as_str()),
+        ("{snapshot}", "draft"),
         ("/teams/{team}", team.as_str()),
         ("/shares/{share}", share),
         ("{person}", &owner.person),
@@ -147,7 +160,12 @@ fn each_caller_gets_only_what_the_role_allows() {
                 if who == "viewer" { &[&owner.account] } else { &["Kelp", "Ocean", "plan.txt", "Olga"] };
             assert!(secrets.iter().all(|secret| !answer.text.contains(secret)), "{route} tells {who}: {}", answer.text);
         }
-        if method == "GET" && need(&route) != "administrator" {
+        if !["nothing", "share token"].contains(&need(&route)) {
+            partner.call(&method, &address, body.clone()).is(401);
+        }
+        if method == "GET" && need(&route) == "share token" {
+            partner.call("GET", &address, json!({})).is(200);
+        } else if method == "GET" && need(&route) != "administrator" {
             owner.call("GET", &address, json!({})).is(200);
         } else if need(&route) == "administrator" {
             owner.call(&method, &address, body.clone()).is(403);
@@ -170,7 +188,7 @@ fn pages_follow_the_same_rules() {
     let (viewer, removed) =
         (office.admit(&office.team, "Vi", "gdrive", "viewer"), office.admit(&office.team, "Rem", "dropbox", "owner"));
     office.admin.call("DELETE", &format!("{}/members/{}", office.team, removed.person), json!({})).is(200);
-    let of_share = ["", "/files", "/activity", "/history", "/conflicts", "/problems", "/connect"]
+    let of_share = ["", "/files", "/activity", "/history", "/conflicts", "/problems", "/connect", "/snapshots"]
         .map(|page| format!("{}{page}", office.share));
     let of_operators =
         ["", "/queue", "/plots", "/clouds", "/audit", "/setup"].map(|page| (format!("/operations{page}"), [403, 403]));

@@ -1,21 +1,16 @@
 //! A share's files, and what has happened to them.
 
 use axum::Json;
-use axum::body::Bytes;
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use control_server::{FileRow, HistoryRow, RestorePoint, Restored};
-use merge_engine::content::MERGE_BYTES_MAX;
 use protocol::Timestamp;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
-use super::{Asked, Page, Paging, Reply, Routes, Sent, parse_path};
-use crate::http::{EDITOR, InShare, Turn, VIEWER, Work};
+use super::{Asked, Page, Paging, Reply, Routes, Sent, parse_path, streams};
+use crate::http::{EDITOR, InShare, VIEWER};
 use crate::refusal::{Answer, Refusal};
-
-const SMALL_BYTES_MAX: usize = 1 << 20;
 
 pub fn routes() -> Routes {
     Routes::new()
@@ -66,18 +61,6 @@ pub struct PathQuery {
     pub version: Option<String>,
 }
 
-/// It counts against its reader until the last byte has been sent.
-struct Download {
-    bytes: Vec<u8>,
-    _turn: Option<Turn>,
-}
-
-impl AsRef<[u8]> for Download {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 /// The kinds of picture that cannot hold a script, told by their first bytes and never by their names.
 pub fn picture_type(bytes: &[u8]) -> Option<&'static str> {
     match bytes {
@@ -89,23 +72,14 @@ pub fn picture_type(bytes: &[u8]) -> Option<&'static str> {
     }
 }
 
-/// The bytes of a version of up to 32 MiB, always as an attachment.
+/// The bytes of a version, always as an attachment.
 #[utoipa::path(get, path = "/shares/{share}/content", tag = "files", params(PathQuery),
     responses((status = 200, content_type = "application/octet-stream")), security(("bearer" = ["viewer"])))]
 async fn get_content(access: InShare<VIEWER>, Asked(query): Asked<PathQuery>) -> Answer<Response> {
-    let (path, _turn) = (parse_path(&query.path)?, access.portal.readings.acquire().await);
-    let too_large =
-        || Refusal::clash(format!("{path} is larger than {} MiB; open it in your cloud", MERGE_BYTES_MAX >> 20));
-    let bytes = access.hosted.engine.content(&path, query.version.as_deref()).await?.bytes.ok_or_else(too_large)?;
-    let name = form_urlencoded::byte_serialize(path.steps().next_back().unwrap_or_default().as_bytes());
-    let name = name.collect::<String>().replace('+', "%20").replace('*', "%2A");
-    let headers = [
-        (header::CONTENT_TYPE, picture_type(&bytes).unwrap_or("application/octet-stream").to_owned()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{name}")),
-        (header::CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox".into()),
-    ];
-    let turn = (bytes.len() > SMALL_BYTES_MAX).then(|| access.portal.limits.take_turn(Work::Download, &access.person));
-    Ok((headers, Bytes::from_owner(Download { bytes, _turn: turn.transpose()? })).into_response())
+    let (path, turn) = (parse_path(&query.path)?, access.portal.readings.acquire().await);
+    let (info, pieces) = access.hosted.engine.download(&path, query.version.as_deref()).await?;
+    drop(turn);
+    streams::outgoing(&access, &access.person, path.as_str(), Some(info.size), pieces).await
 }
 
 /// The share's changes, newest first.

@@ -1,7 +1,9 @@
 //! `/api/v1/`. A route is served only by being described, so the description is always complete.
 
 pub mod agents;
+mod arranging;
 pub mod entry;
+pub mod exchange;
 pub mod files;
 mod input;
 mod leases;
@@ -10,6 +12,8 @@ pub mod people;
 pub mod replicas;
 pub mod setup;
 pub mod shares;
+pub mod snapshots;
+mod streams;
 pub mod teams;
 pub mod versions;
 
@@ -28,8 +32,12 @@ use crate::portal::Portal;
 use crate::refusal::{Answer, ErrorBody, Refusal};
 
 pub const PREFIX: &str = "/api/v1";
+/// The routes whose bodies may be of any size, and are read by their handlers.
+pub const STREAMED: [(&str, &str); 3] =
+    [("POST", "/shares/{share}/import"), ("PUT", "/shares/{share}/content"), ("POST", "/exchange/push")];
+
 const ABOUT: &str = "Each operation names the least that a caller has to be: `person` (anyone who is signed in), \
-    `viewer`, `editor` or `owner` (in the team), or `administrator`. Another team's things answer 404. A list gives \
+    `viewer`, `editor` or `owner` (in the team), or `administrator`; `share token` is a token for exchanging snapshots. Another team's things answer 404. A list gives \
     `next`, to be sent as `cursor` for the following page. Later releases may add fields and routes.";
 
 type Routes = OpenApiRouter<Arc<Portal>>;
@@ -80,6 +88,9 @@ pub fn router() -> Router<Arc<Portal>> {
         replicas::routes(),
         agents::routes(),
         files::routes(),
+        arranging::routes(),
+        snapshots::routes(),
+        exchange::routes(),
         leases::routes(),
         versions::routes(),
         setup::routes(),

@@ -72,7 +72,7 @@ fn shown(loaded: &Loaded) -> Shown {
     Shown { info: loaded.info.clone(), is_picture: loaded.bytes.as_deref().and_then(picture_type).is_some() }
 }
 
-async fn differences(old: Option<Vec<u8>>, new: Option<Vec<u8>>) -> Option<Differences> {
+pub async fn differences(old: Option<Vec<u8>>, new: Option<Vec<u8>>) -> Option<Differences> {
     let (old, new) = old.zip(new)?;
     let passages = tokio::task::spawn_blocking(move || word_diff(&old, &new)).await.ok()??;
     let (mut all, mut room) = (Differences::default(), SHOWN_BYTES_MAX);

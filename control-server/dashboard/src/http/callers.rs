@@ -103,14 +103,18 @@ impl Visit {
         self.set_cookie(SESSION_COOKIE, secret.unwrap_or_default(), secret.map_or(Duration::ZERO, |_| SESSION_LIFE))
     }
 
+    pub fn bearer(&self) -> Option<&str> {
+        let (scheme, token) = self.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+        scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+    }
+
     pub fn caller(&self) -> Option<Caller> {
-        let bearer = self.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+        let bearer = self.bearer();
         let (secret, directory) = (bearer.or_else(|| self.cookie(SESSION_COOKIE))?, self.portal.registry.read());
         let pass = directory.pass(secret, crate::now()).filter(|pass| match pass.kind {
             PassKind::Session => bearer.is_none(),
             PassKind::Token { .. } => bearer.is_some(),
-            PassKind::Link { .. } => false,
+            PassKind::Link { .. } | PassKind::ShareToken(_) => false,
         })?;
         let (person, record) = directory.people.get_key_value(pass.person.as_ref()?)?;
         let (person, name, is_administrator) = (person.clone(), record.name.clone(), record.is_administrator);

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::body::Body;
 use axum::extract::{ConnectInfo, MatchedPath, Request, State};
 use axum::http::uri::Authority;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -11,6 +12,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 use super::{Visit, Work, is_loopback_host};
+use crate::api;
 use crate::portal::Portal;
 use crate::refusal::{Answer, Refusal};
 
@@ -51,6 +53,17 @@ fn origin(portal: &Portal, request: &Request) -> Answer<String> {
     }
 }
 
+async fn read_whole(body: Body) -> Answer<Body> {
+    match tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, BODY_BYTES_MAX)).await {
+        Ok(Ok(body)) => Ok(body.into()),
+        Ok(Err(_)) => {
+            let message = format!("a request may hold at most {} KiB", BODY_BYTES_MAX >> 10);
+            Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, message))
+        }
+        Err(_) => Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, "the request took too long to arrive")),
+    }
+}
+
 async fn admit(portal: Arc<Portal>, request: Request, next: Next) -> Answer<Response> {
     let origin = origin(&portal, &request)?;
     let is_cross_site = text(&request, "sec-fetch-site").is_some_and(|site| site != "same-origin")
@@ -61,15 +74,10 @@ async fn admit(portal: Arc<Portal>, request: Request, next: Next) -> Answer<Resp
     let forwarded = text(&request, "x-forwarded-for").filter(|_| portal.address.is_behind_proxy);
     let peer = request.extensions().get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip());
     let client = forwarded.and_then(|list| list.rsplit(',').next()?.trim().parse().ok()).or(peer);
+    let route = request.extensions().get::<MatchedPath>().and_then(|route| route.as_str().strip_prefix(api::PREFIX));
+    let is_streamed = route.is_some_and(|route| api::STREAMED.contains(&(request.method().as_str(), route)));
     let (mut head, body) = request.into_parts();
-    let body = match tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, BODY_BYTES_MAX)).await {
-        Ok(Ok(body)) => body,
-        Ok(Err(_)) => {
-            let message = format!("a request may hold at most {} KiB", BODY_BYTES_MAX >> 10);
-            return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, message));
-        }
-        Err(_) => return Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, "the request took too long to arrive")),
-    };
+    let body = if is_streamed { body } else { read_whole(body).await? };
     let visit = Visit::new(portal.clone(), origin, client.unwrap_or([0, 0, 0, 0].into()), &head.headers);
     let who = visit.caller().map_or_else(|| visit.client.to_string(), |caller| caller.person);
     let turn = (head.uri.path() != "/healthz").then(|| portal.limits.take_turn(Work::Request, &who)).transpose()?;
@@ -77,7 +85,7 @@ async fn admit(portal: Arc<Portal>, request: Request, next: Next) -> Answer<Resp
     // As a task, since a client that hangs up must not leave a change or a commit halfway.
     let handling = tokio::spawn(async move {
         let _turn = turn;
-        next.run(Request::from_parts(head, body.into())).await
+        next.run(Request::from_parts(head, body)).await
     });
     handling.await.map_err(|_| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "an internal error has been logged"))
 }

@@ -24,9 +24,10 @@ const RESTARTS_AT_ONCE: NonZeroU32 = NonZeroU32::new(60).unwrap();
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Work {
     Request,
-    Download,
+    Transfer,
     Preview,
     Tunnel,
+    Editor,
 }
 
 /// How much of each kind of work is under way for each caller, and under `None` for all.
@@ -91,9 +92,10 @@ impl Limits {
     pub fn take_turn(&self, work: Work, caller: &str) -> Answer<Turn> {
         let [own_max, all_max] = match work {
             Work::Request => [64, 2048],
-            Work::Download => [4, 32],
+            Work::Transfer => [8, 64],
             Work::Preview => [2, 8],
             Work::Tunnel => [8, 4096],
+            Work::Editor => [64, 4096],
         };
         let (keys, mut counts) = ([(work, Some(caller.to_owned())), (work, None)], self.under_way.lock());
         match keys.each_ref().map(|key| counts.get(key).copied().unwrap_or(0)) {

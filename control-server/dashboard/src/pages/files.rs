@@ -3,6 +3,7 @@
 use control_server::FileRow;
 use maud::{Markup, html};
 
+use super::forms::{Form, field};
 use super::share::SharePage;
 use super::words::{author, badge, count, crumbs, empty, name, number, pager, size, time};
 use super::{Shown, leases};
@@ -10,9 +11,54 @@ use crate::api::files::{FileQuery, list_files};
 use crate::api::{Asked, Paging};
 use crate::http::{InShare, VIEWER};
 
+fn menu(label: Markup, style: &str, inside: Markup) -> Markup {
+    html! { details.menu { summary class={ "button " (style) } { (label) } div { (inside) } } }
+}
+
+fn actions(page: &SharePage, file: &FileRow) -> Markup {
+    let inside = html! {
+        div.actions {
+            a.button href=(page.link("history", &[("path", &file.path)])) { "History" }
+            @if file.version.is_some() { a.button href=(page.download(&file.path, "")) download { "Download" } }
+            @if page.may_edit() {
+                (page.form("delete").with("path", &file.path).asking(format!("Delete {} for everyone? It stays in history.", file.path))
+                    .button("danger", "Delete"))
+            }
+        }
+        @if page.may_edit() {
+            (page.form("move").with("path", &file.path).around("row", html! {
+                (field("Rename, or move to another folder", html! { input name="to" value=(file.path) required autocomplete="off"; }))
+                button { "Move" }
+            }))
+        }
+    };
+    menu(html! { "More" span.unseen { " for " (name(&file.path)) } }, "quiet", inside)
+}
+
+fn additions(page: &SharePage, folder: &str) -> Markup {
+    let upload = |replaces| Form::new("PUT", format!("{}/content", page.base)).within(folder).uploading(replaces);
+    let named = |label, example, verb| {
+        html! { (field(label, html! { input name="path" required placeholder=(example) autocomplete="off"; })) button { (verb) } }
+    };
+    let inside = html! {
+        (upload(false).then(format!("{}/edit?path={{path}}", page.base)).around("row", named("New text file", "notes.md", "Create")))
+        (page.form("folders").within(folder).around("row", named("New folder", "figures", "Make")))
+        (upload(true).telling("Uploaded").around("row", html! {
+            (field("Files from this computer", html! { input type="file" multiple required; }))
+            button { "Upload" }
+            p.muted { "A file of the same name is replaced, and stays in history." }
+        }))
+    };
+    menu(html! { "Add" }, "primary", inside)
+}
+
 fn row(page: &SharePage, folder: &str, file: &FileRow) -> Markup {
     let shown = file.path.strip_prefix(folder).unwrap_or(&file.path).trim_start_matches('/');
-    let (kind, target) = if file.version.is_some() { ("file", "history") } else { ("folder", "files") };
+    let (kind, target) = if file.version.is_some() {
+        ("file", if merge_engine::content::is_opaque(&file.path) { "history" } else { "edit" })
+    } else {
+        ("folder", "files")
+    };
     html! {
         tr {
             td.main {
@@ -25,9 +71,10 @@ fn row(page: &SharePage, folder: &str, file: &FileRow) -> Markup {
                 td.muted { (author(&version.author)) }
                 td.muted.tight { (time(&version.time)) }
                 td.muted.figure { (size(version.size)) }
-                td.tight { div.actions.end { (leases::button(page, &file.path, file.lease.as_ref())) } }
+                td.tight { div.actions.end { (leases::button(page, &file.path, file.lease.as_ref())) (actions(page, file)) } }
             } @else {
-                td {} td {} td.muted.figure { (count(file.items.unwrap_or(0), "item")) } td {}
+                td {} td {} td.muted.figure { (count(file.items.unwrap_or(0), "item")) }
+                td.tight { div.actions.end { (actions(page, file)) } }
             }
         }
     }
@@ -41,11 +88,12 @@ pub async fn page(access: InShare<VIEWER>, Asked(query): Asked<FileQuery>, Asked
         section.card {
             div.heading {
                 (crumbs(&access.name(), folder, |path| page.link("files", &[("path", path)])))
-                form.single role="search" action=(page.link("files", &[])) {
+                div.actions { form.single role="search" action=(page.link("files", &[])) {
                     input type="hidden" name="path" value=(folder);
                     input type="search" name="search" value=(query.search) placeholder="Find by name" aria-label="Find by name";
                     button { "Find" }
                 }
+                @if page.may_edit() { (additions(&page, folder)) } }
             }
             @if !files.items.is_empty() {
                 table.stacks {
@@ -53,7 +101,7 @@ pub async fn page(access: InShare<VIEWER>, Asked(query): Asked<FileQuery>, Asked
                     tbody { @for file in &files.items { (row(&page, folder, file)) } }
                 }
             } @else if query.search.is_empty() {
-                (empty("No files here", html! { "Put one in your connected folder, and it shows up by itself." }))
+                (empty("No files here", html! { "Add one here, or put one in your connected folder." }))
             } @else {
                 (empty("Nothing found", html! { "No name in this folder, or below it, holds “" (name(&query.search)) "”." }))
             }

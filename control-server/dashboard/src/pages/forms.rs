@@ -11,11 +11,22 @@ pub struct Form {
     question: Option<String>,
     then: Option<String>,
     told: Option<&'static str>,
+    within: Option<String>,
+    replaces: Option<bool>,
 }
 
 impl Form {
     pub fn new(method: &'static str, route: impl Into<String>) -> Self {
-        Self { method, route: route.into(), fixed: Vec::new(), question: None, then: None, told: None }
+        Self {
+            method,
+            route: route.into(),
+            fixed: Vec::new(),
+            question: None,
+            then: None,
+            told: None,
+            within: None,
+            replaces: None,
+        }
     }
 
     pub fn post(route: impl Into<String>) -> Self {
@@ -41,11 +52,21 @@ impl Form {
         Self { told: Some(told), ..self }
     }
 
+    /// Its `path` is a name in this folder.
+    pub fn within(self, folder: &str) -> Self {
+        Self { within: Some(folder.into()), ..self }
+    }
+
+    /// It sends each file that has been chosen, or else an empty one at its `path`.
+    pub fn uploading(self, replaces: bool) -> Self {
+        Self { replaces: Some(replaces), ..self }
+    }
+
     /// `class` is `fields`, `row` or `single`.
     pub fn around(self, class: &str, inside: Markup) -> Markup {
         html! {
             form class=(class) method="post" action={ (PREFIX) (self.route) } data-method=(self.method)
-                data-question=[self.question] data-then=[self.then] data-told=[self.told] {
+                data-question=[self.question] data-then=[self.then] data-told=[self.told] data-within=[self.within] data-upload=[self.replaces] {
                 @for (name, value) in &self.fixed { input type="hidden" name=(name) value=(value); }
                 (inside)
                 p.error role="alert" data-keep {}

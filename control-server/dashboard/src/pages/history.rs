@@ -98,6 +98,7 @@ fn comparison(page: &SharePage, path: &str, compared: &Comparison, is_present: b
                 }
             }
             div.actions {
+                @if is_present && compared.differences.is_some() { a.button href=(page.link("edit", &[("path", path)])) { "Open" } }
                 a.button href=(page.download(path, &new.id)) download { "Download" }
                 @if page.may_edit() && !is_present {
                     (page.form("restore").with("path", path).with("version", &new.id).then(page.link("history", &[("path", path)]))

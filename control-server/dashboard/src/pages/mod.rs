@@ -4,6 +4,7 @@ mod account;
 mod agents;
 mod conflicts;
 mod connect;
+mod editor;
 mod entry;
 mod files;
 mod forms;
@@ -17,6 +18,7 @@ mod plots;
 mod problems;
 mod setup;
 mod share;
+mod snapshots;
 mod team;
 mod words;
 
@@ -76,6 +78,10 @@ pub fn router() -> Router<Arc<Portal>> {
         .route("/teams/{team}/audit", get(team::audit))
         .route("/shares/{share}", get(share::overview))
         .route("/shares/{share}/files", get(files::page))
+        .route("/shares/{share}/edit", get(editor::page))
+        .route("/shares/{share}/snapshots", get(snapshots::list))
+        .route("/shares/{share}/snapshots/{snapshot}", get(snapshots::files))
+        .route("/shares/{share}/snapshots/{snapshot}/changes", get(snapshots::changes))
         .route("/shares/{share}/activity", get(history::activity))
         .route("/shares/{share}/history", get(history::page))
         .route("/shares/{share}/conflicts", get(conflicts::page))
@@ -89,6 +95,7 @@ pub fn router() -> Router<Arc<Portal>> {
         .route("/operations/setup", get(setup::page))
         .route("/assets/dashboard.css", asset("text/css; charset=utf-8", layout::STYLE))
         .route("/assets/dashboard.js", asset("text/javascript; charset=utf-8", layout::SCRIPT))
+        .route("/assets/editor/{edition}/{name}", get(editor::script))
         .route("/assets/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
         .fallback(async || Refusal::no_such("page"))
         .layer(axum::middleware::from_fn(explain_refusals))

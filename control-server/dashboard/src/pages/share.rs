@@ -35,6 +35,7 @@ impl SharePage {
             ("Overview", "", 0),
             ("Files", "/files", 0),
             ("Activity", "/activity", 0),
+            ("Snapshots", "/snapshots", 0),
             ("Conflicts", "/conflicts", share.conflicts),
             ("Problems", "/problems", share.problems),
         ];

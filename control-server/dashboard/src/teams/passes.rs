@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use protocol::Timestamp;
 
-use super::{Directory, Pass, PassKind, Person, checked_name};
+use super::{Directory, Pass, PassKind, Person, ShareToken, checked_name};
 use crate::refusal::{Answer, Refusal};
 use crate::secrets::{Id, digest, new_id, new_secret};
 
@@ -25,7 +25,7 @@ impl Directory {
     }
 
     fn issue(&mut self, person: Option<&str>, kind: PassKind, life: Option<Duration>) -> String {
-        let prefix = if matches!(kind, PassKind::Token { .. }) { TOKEN_PREFIX } else { "" };
+        let prefix = if matches!(kind, PassKind::Token { .. } | PassKind::ShareToken(_)) { TOKEN_PREFIX } else { "" };
         let (secret, expires) = (format!("{prefix}{}", new_secret()), life.map(|life| self.now + life));
         self.passes
             .insert(digest(&secret), Pass { person: person.map(String::from), kind, created: self.now, expires });
@@ -50,6 +50,34 @@ impl Directory {
         Ok(self.issue(Some(person), PassKind::Token { name }, life))
     }
 
+    pub fn share_tokens(&self, share: &str) -> impl Iterator<Item = (&Id, Timestamp, &ShareToken)> {
+        self.passes.iter().filter_map(move |(id, pass)| match &pass.kind {
+            PassKind::ShareToken(terms) if terms.share == share => Some((id, pass.created, terms)),
+            _ => None,
+        })
+    }
+
+    pub fn issue_share_token(&mut self, maker: Option<&str>, mut terms: ShareToken) -> Answer<String> {
+        terms.name = checked_name(&terms.name)?;
+        Refusal::check_room(self.share_tokens(&terms.share).count(), TOKENS_MAX, "tokens for one share")?;
+        if self.share_tokens(&terms.share).any(|(.., other)| other.name == terms.name) {
+            return Err(Refusal::clash(format!(
+                "{} has a token already; revoke that, or choose another name",
+                terms.name
+            )));
+        }
+        Ok(self.issue(maker, PassKind::ShareToken(terms), None))
+    }
+
+    /// By its id or its name. Gives the name.
+    pub fn revoke_share_token(&mut self, share: &str, which: &str) -> Answer<String> {
+        let found = self.share_tokens(share).find(|(id, _, terms)| *id == which || terms.name == which);
+        let (id, name) =
+            found.map(|(id, _, terms)| (id.clone(), terms.name.clone())).ok_or_else(|| Refusal::no_such("token"))?;
+        self.passes.remove(&id);
+        Ok(name)
+    }
+
     /// A link that signs the administrator in, or makes one. It ends all earlier links.
     pub fn issue_link(&mut self, is_reusable: bool) -> String {
         self.passes.retain(|_, pass| !matches!(pass.kind, PassKind::Link { .. }));
@@ -60,7 +88,7 @@ impl Directory {
     pub fn make_administrator(&mut self, name: &str) -> Answer<Id> {
         let (id, name) = (new_id(), checked_name(name)?);
         self.people.insert(id.clone(), Person { name, is_administrator: true });
-        self.passes.retain(|_, pass| pass.person.is_some());
+        self.passes.retain(|_, pass| pass.person.is_some() || !matches!(pass.kind, PassKind::Link { .. }));
         self.note(&id, None, "became the administrator", "");
         Ok(id)
     }

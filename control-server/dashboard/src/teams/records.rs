@@ -97,7 +97,7 @@ pub struct Invitation {
 /// Whoever holds its secret is this person.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Pass {
-    /// `None` for the link that makes the administrator.
+    /// `None` for the link that makes the administrator, and for the operator's share tokens.
     pub person: Option<Id>,
     pub kind: PassKind,
     pub created: Timestamp,
@@ -107,8 +107,21 @@ pub struct Pass {
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PassKind {
     Session,
-    Token { name: String },
-    Link { is_reusable: bool },
+    Token {
+        name: String,
+    },
+    Link {
+        is_reusable: bool,
+    },
+    /// It is nobody's pass: its person is only who made it.
+    ShareToken(ShareToken),
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShareToken {
+    pub share: Id,
+    pub name: String,
+    pub is_pull_only: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]

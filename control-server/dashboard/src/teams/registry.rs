@@ -3,7 +3,6 @@
 use control_server::{Store, StoreError, Table, Write, read_rows};
 use merge_engine::tree::Tracked;
 use parking_lot::{RwLock, RwLockReadGuard};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Mutex, watch};
 
@@ -25,21 +24,17 @@ where
     Ok(read_rows(store, table).await?.into_iter().collect())
 }
 
-fn written<K: Ord + Clone + Serialize, V: Serialize>(table: Table, rows: &mut Tracked<K, V>) -> Vec<Write> {
-    rows.take_written().iter().map(|key| Write::new(table, key, rows.get(key))).collect()
-}
-
 impl Directory {
     fn take_writes(&mut self) -> Vec<Write> {
         [
-            written(Table::People, &mut self.people),
-            written(Table::Accounts, &mut self.accounts),
-            written(Table::Teams, &mut self.teams),
-            written(Table::TeamShares, &mut self.shares),
-            written(Table::Invitations, &mut self.invitations),
-            written(Table::Passes, &mut self.passes),
-            written(Table::Audit, &mut self.audit),
-            written(Table::Setup, &mut self.setup),
+            Write::of_changes(Table::People, &mut self.people),
+            Write::of_changes(Table::Accounts, &mut self.accounts),
+            Write::of_changes(Table::Teams, &mut self.teams),
+            Write::of_changes(Table::TeamShares, &mut self.shares),
+            Write::of_changes(Table::Invitations, &mut self.invitations),
+            Write::of_changes(Table::Passes, &mut self.passes),
+            Write::of_changes(Table::Audit, &mut self.audit),
+            Write::of_changes(Table::Setup, &mut self.setup),
         ]
         .concat()
     }
