@@ -98,7 +98,7 @@ impl User {
         // Nobody takes up a name that is there only for a moment.
         let is_passing = |path: &&String| {
             let name = path.rsplit('/').next().unwrap_or_default();
-            name.starts_with(".cloudweave") || name.starts_with(".lock.") || name == crate::faults::CONTESTED
+            name.starts_with(".cloudweave") || name.starts_with(".lock") || name == crate::faults::CONTESTED
         };
         let paths: Vec<&String> = tree.keys().filter(|path| !is_passing(path)).collect();
         let folders: Vec<&String> = tree.iter().filter(|(_, bytes)| bytes.is_none()).map(|(path, _)| path).collect();

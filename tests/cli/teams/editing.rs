@@ -13,6 +13,8 @@ use super::office::Office;
 use super::typist::Typist;
 use crate::workbench::{CONFIG, noise};
 
+const FROM_A_PAGE: [(&str, &str); 1] = [("x-cloudweave-page", "1")];
+
 fn open(office: &Office, who: &Browser, path: &str) -> Typist {
     let address = format!("{}{}/live?path={path}", office.origin, office.share);
     Typist::open(&address, &[("cookie", &who.cookies()), ("origin", &office.origin)]).unwrap()
@@ -67,7 +69,8 @@ fn two_browsers_and_a_cloud_edit_one_paragraph() {
 fn what_is_shown_as_saved_survives_a_crash_and_reaches_the_clouds_though_nobody_returns() {
     let mut office = Office::open(&[]);
     let ada = office.join("Ada", "dropbox", "editor");
-    ada.request("PUT", &format!("/api/v1{}/content?path=notes.txt", office.share), &[], "one\n\ntwo\n").is(200);
+    ada.request("PUT", &format!("/api/v1{}/content?path=notes.txt", office.share), &FROM_A_PAGE, "one\n\ntwo\n")
+        .is(200);
     office.gets(&ada, "notes.txt", "one\n\ntwo\n");
     let mut typist = open(&office, &ada, "notes.txt");
     ["c", "b", "a"].iter().for_each(|key| types(&mut typist, 0, key));
@@ -84,7 +87,7 @@ fn typing_outlives_a_move_a_delete_and_a_replacement() {
     let office = Office::open(&[]);
     let (ada, share) = (office.join("Ada", "dropbox", "editor"), &office.share);
     let upload = |path: &str, text: &str| {
-        ada.request("PUT", &format!("/api/v1{share}/content?replace=true&path={path}"), &[], text).is(200)
+        ada.request("PUT", &format!("/api/v1{share}/content?replace=true&path={path}"), &FROM_A_PAGE, text).is(200)
     };
     upload("a.txt", "text\n");
     let mut typist = open(&office, &ada, "a.txt");
@@ -119,7 +122,7 @@ fn viewers_strangers_and_those_locked_out_change_nothing() {
     let (ada, share) = (office.join("Ada", "dropbox", "editor"), &office.share);
     let [bo, vi] =
         [("Bo", "editor"), ("Vi", "viewer")].map(|(name, role)| office.admit(&office.team, name, "gdrive", role));
-    ada.request("PUT", &format!("/api/v1{share}/content?path=a.txt"), &[], "text").is(200);
+    ada.request("PUT", &format!("/api/v1{share}/content?path=a.txt"), &FROM_A_PAGE, "text").is(200);
     let address = format!("{}{share}/live?path=a.txt", office.origin);
     assert_eq!(Typist::open(&address, &[]).err(), Some(401));
     assert_eq!(
@@ -157,7 +160,7 @@ fn files_of_any_size_go_in_and_out_and_bad_names_are_refused() {
     let office = Office::open(&[]);
     let (ada, share) = (office.join("Ada", "dropbox", "editor"), &office.share);
     let (large, route) = (hex::encode(noise(1, 4_500_000)), |path: &str| format!("/api/v1{share}/content?path={path}"));
-    ada.request("PUT", &route("d/large.txt"), &[], &large).is(200);
+    ada.request("PUT", &route("d/large.txt"), &FROM_A_PAGE, &large).is(200);
     assert!(ada.open(&route("d/large.txt")).is(200).text == large);
     office.bench.eventually("the upload", || office.file(&ada, "d/large.txt").is_some_and(|found| found == large));
     for (path, status) in [
@@ -169,7 +172,7 @@ fn files_of_any_size_go_in_and_out_and_bad_names_are_refused() {
         (".cloudweave/x", 409),
         ("../x", 400),
     ] {
-        ada.request("PUT", &route(path), &[], "x").is(status);
+        ada.request("PUT", &route(path), &FROM_A_PAGE, "x").is(status);
     }
     ada.call("POST", &format!("{share}/move"), json!({ "path": "d", "to": "d/e" })).is(409).says("into itself");
     ada.call("POST", &format!("{share}/delete"), json!({ "path": "/" })).is(404);

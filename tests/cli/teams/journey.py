@@ -101,7 +101,7 @@ def tour(member, share, suffix, is_operator):
 
 
 def invite(admin):
-    link = admin.page.locator(".revealed input")
+    link = admin.page.locator("#invite .revealed input")
     old = link.input_value()
     admin.press("Make an invitation link")
     expect(link).not_to_have_value(old)
@@ -153,7 +153,7 @@ def journey(browser):
     # The page was never loaded again, and what was shown only once is still there.
     admin.page.evaluate("window.loadedOnce = true")
     admin.sees("Draft.md")
-    expect(admin.page.locator(".revealed input")).to_have_value(re.compile("/join/"))
+    expect(admin.page.locator("#invite .revealed input")).to_have_value(re.compile("/join/"))
     bo.join(invite(admin), False)
     assert admin.page.evaluate("window.loadedOnce")
     bo.sees("will be copied into your folder")

@@ -60,7 +60,7 @@ fn row(page: &SharePage, folder: &str, file: &FileRow) -> Markup {
         ("folder", "files")
     };
     html! {
-        tr {
+        tr id={ "file-" (crate::secrets::digest(&file.path)) } {
             td.main {
                 a class={ "entry " (kind) } href=(page.link(target, &[("path", &file.path)])) { (name(shown)) }
                 @if file.has_conflict { " " a href=(page.link("conflicts", &[])) { (badge("warn", "Conflict")) } }
