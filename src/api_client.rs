@@ -278,6 +278,10 @@ impl ApiClient {
                 return self.send(Method::POST, &route("restore"), body).await.map(Reply::Restored);
             }
             Request::Snapshot(request) => return request.put_through(self, share).await.map(Reply::Snapshot),
+            Request::Verify => {
+                let request = self.http.post(self.url(&route("verify"))?).timeout(TRANSFER_PATIENCE);
+                return self.exchange(request).await.map(Reply::Verified);
+            }
             Request::Leases => return self.list(&route("leases"), &[], usize::MAX).await.map(Reply::Leases),
             Request::Lock { path, by, .. } => return self.lease(share, "lock", &path, &by, false).await,
             Request::Unlock { which: Unlocking::At(path), by } => {

@@ -12,7 +12,9 @@ use crate::api_client::ApiOptions;
 use crate::commands::administer::{AdminArgs, ProxiesArgs, SharesArgs};
 use crate::commands::agent::AgentArgs;
 use crate::commands::agents::AgentsArgs;
+use crate::commands::backup::{BackupArgs, MigrateArgs};
 use crate::commands::check::CheckArgs;
+use crate::commands::doctor::DoctorArgs;
 use crate::commands::emulate::EmulateArgs;
 use crate::commands::faults::FaultsArgs;
 use crate::commands::leasing::{LockArgs, OpenArgs, UnlockArgs};
@@ -26,7 +28,7 @@ use crate::commands::trace::TraceArgs;
 use crate::demo::DemoArgs;
 use crate::location::resolve;
 use crate::output::LogFormat;
-use crate::state::{self, StateFolder};
+use crate::state::{self, DatabaseChoice, StateFolder};
 use crate::units::{parse_listen_address, parse_rate, parse_time};
 
 /// Keeps one shared folder in step across clouds and disks, and merges what people change at the same time.
@@ -72,6 +74,13 @@ pub enum Command {
     Proxies(ProxiesArgs),
     /// List the running server's shares; add or remove one
     Shares(SharesArgs),
+    /// Copy a share's or a server's state and history to a folder, even while it runs; or restore that
+    Backup(BackupArgs),
+    /// Move a share's or a server's state from SQLite to PostgreSQL
+    Migrate(MigrateArgs),
+    /// Check the settings, credentials, connections, watcher limits and disk space, and say what to mend
+    #[command(after_help = "Exit status: 0 all is well; 1 something needs mending, and is listed; 2 could not run.")]
+    Doctor(DoctorArgs),
     /// Merge versions of one file, without any share
     Merge(MergeArgs),
     /// Sign in to a cloud, or take a remote from rclone's settings
@@ -88,6 +97,10 @@ pub enum Command {
     Trace(TraceArgs),
     /// Serve a stand-in for a cloud, for tests
     Emulate(EmulateArgs),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Manual { folder: PathBuf },
 }
 
 #[derive(Args)]
@@ -119,6 +132,8 @@ pub struct SyncArgs {
     /// Write to this replica although a save that races ours could be lost there
     #[arg(long, value_name = "NAME")]
     pub allow_unsafe: Vec<String>,
+    #[command(flatten)]
+    pub database: DatabaseChoice,
     #[command(flatten)]
     pub common: Common,
 }
@@ -245,6 +260,14 @@ pub enum ShareCommand {
         /// A time, such as "2026-03-04 15:30" (local), 2026-03-04T15:30:00Z or "2h ago"
         #[arg(long, value_name = "TIME", value_parser = parse_time)]
         at: Option<Timestamp>,
+        #[command(flatten)]
+        options: ShareOptions,
+    },
+    /// Read back all stored content, and mend what is damaged from another holder or a replica
+    #[command(
+        after_help = "Exit status: 0 all is sound, or mended; 1 something is lost or out of reach; 2 could not run."
+    )]
+    Verify {
         #[command(flatten)]
         options: ShareOptions,
     },

@@ -62,6 +62,17 @@ pub fn known_kinds() -> String {
     CLOUDS.iter().map(|profile| profile.kind).chain([S3]).collect::<Vec<_>>().join(", ")
 }
 
+/// The keys that a remote of this type can have.
+pub fn settings_of(kind: &str) -> Option<Vec<&'static str>> {
+    const OF_CLOUDS: [&str; 7] =
+        ["client_id", "client_secret", "access_token", "refresh_token", "endpoint", "ca_file", "relist"];
+    let own = match kind.trim().to_ascii_lowercase().as_str() {
+        S3 => S3_VARIABLES.map(|(setting, _)| setting).to_vec(),
+        cloud => [&OF_CLOUDS, profile_named(cloud)?.options].concat(),
+    };
+    Some([&["type"], &own[..]].concat())
+}
+
 impl Remotes {
     pub fn new(file: PathBuf, mut tables: BTreeMap<String, RemoteTable>) -> Self {
         tables.values_mut().for_each(|table| table.kind = table.kind.trim().to_ascii_lowercase());
@@ -119,9 +130,6 @@ impl Remotes {
     /// A remote with keys or a profile of its own takes none from the environment, so the two are never mixed.
     pub fn s3_settings(&self, name: &str) -> Result<S3Settings, Failure> {
         let settings = &self.table(name)?.settings;
-        if let Some(unknown) = settings.keys().find(|key| S3_VARIABLES.iter().all(|(known, _)| known != key)) {
-            return Err(self.mistake(name, format!("an s3 remote has no setting called {unknown}")));
-        }
         let has_identity = settings.contains_key("access_key_id") || settings.contains_key("profile");
         let lookup = |variable: &str| {
             let own = S3_VARIABLES

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use control_server::{
     Actor, CommandError, Deletes, Engine, HistoryRow, Keep, LeaseInfo, Lock, RestorePoint, Restored, Sides, Status,
-    Unlocking,
+    Unlocking, Verified,
 };
 use protocol::RelPath;
 use serde::{Deserialize, Serialize};
@@ -23,6 +23,7 @@ pub enum Request {
     Restore { path: RelPath, point: RestorePoint },
     Resolve { path: RelPath, keep: Keep },
     Leases,
+    Verify,
     Lock { path: RelPath, by: Actor, is_attended: bool },
     Renew { lease: String, by: Actor },
     Unlock { which: Unlocking, by: Actor },
@@ -37,6 +38,7 @@ pub enum Reply {
     History(Vec<HistoryRow>),
     Diff(RelPath, Sides),
     Restored(Restored),
+    Verified(Verified),
     Leases(Vec<LeaseInfo>),
     /// `None` if there is no such file, or no such lease.
     Lock(Option<Lock>),
@@ -48,6 +50,8 @@ impl Request {
     pub fn changes_files(&self) -> bool {
         match self {
             Request::Restore { .. } | Request::Resolve { .. } | Request::Lock { .. } | Request::Unlock { .. } => true,
+            // Mending may read from the replicas.
+            Request::Verify => true,
             Request::Snapshot(request) => request.needs_the_present(),
             _ => false,
         }
@@ -58,6 +62,7 @@ impl Request {
         let commander = caller.unwrap_or(&Actor::Operator);
         Ok(match self {
             Request::Snapshot(request) => Reply::Snapshot(request.put_to(engine).await?),
+            Request::Verify => Reply::Verified(engine.verify().await?),
             Request::Leases => Reply::Leases(engine.leases().await),
             Request::Lock { path, by, is_attended } => {
                 match engine.lock(&path, caller.unwrap_or(&by), is_attended).await {

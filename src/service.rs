@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use cloud_adapters::Adapter;
 use cloud_adapters::cloud::Notes;
+use cloud_adapters::s3::S3Bucket;
 use control_server::{
-    Clock, Engine, Event, MemoryStore, Mode, Placement, Proxies, Rehearsal, Settings, Share, SqlStore, Store,
+    Clock, Database, Engine, Event, MemoryStore, Mode, Placement, Proxies, Rehearsal, Settings, Share, Store,
     StoreError, SystemClock,
 };
 use protocol::flow::Limits;
 use protocol::link::{Authority, Directory, Endpoint, Heartbeat, Mesh, Neighbour, Peer, Peers, TicketKey};
 use protocol::message::{Order, Report};
 use protocol::{Fault, ProxyId, ReplicaId, SessionId, SiteId};
-use proxy::{Folder, Gauges, Proxy, Surroundings};
+use proxy::{Folder, Gauges, Proxy, Replicas, Surroundings};
 use tokio::sync::mpsc::Sender;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -42,6 +43,22 @@ impl Proxies for Local {
     }
 }
 
+struct Reachable {
+    adapters: BTreeMap<ReplicaId, Arc<dyn Adapter>>,
+    archive: Option<Arc<S3Bucket>>,
+}
+
+#[async_trait::async_trait]
+impl Replicas for Reachable {
+    async fn reach(&self, replica: ReplicaId, to_serve: bool) -> Result<Arc<dyn Adapter>, Fault> {
+        self.adapters.reach(replica, to_serve).await
+    }
+
+    async fn archive(&self) -> Result<Option<Arc<S3Bucket>>, Fault> {
+        Ok(self.archive.clone())
+    }
+}
+
 struct Alone;
 
 impl Peers for Alone {
@@ -54,6 +71,7 @@ pub struct Service {
     pub engine: Arc<Engine>,
     pub map: watch::Receiver<Arc<Map>>,
     folder: StateFolder,
+    database: Option<Database>,
     driver: JoinHandle<StoreError>,
     measuring: JoinHandle<()>,
     local: Arc<Local>,
@@ -116,6 +134,7 @@ impl Service {
     /// The caller holds the state folder's lock, unless this is a rehearsal of a share that has no state yet.
     pub async fn start(
         folder: &StateFolder,
+        database: Option<Database>,
         manifest: &Manifest,
         config: Config,
         mode: Mode,
@@ -133,11 +152,16 @@ impl Service {
         let meshes =
             if names.len() > 1 { link_by_quic(&names, key).map_err(|fault| fault.message)? } else { BTreeMap::new() };
         let (mut proxies, mut map) = (BTreeMap::new(), Map::default());
+        let archive =
+            config.archive.as_ref().map(|archive| archive.of_share(manifest.share()).map(Arc::new)).transpose()?;
         for (&id, name) in &names {
             let surroundings = Surroundings {
                 disk: Arc::new(Folder(folder.content().join(id.to_string()))),
                 cache_bytes_max: config.cache_bytes(),
-                replicas: Arc::new(adapters.remove(&id).unwrap_or_default()),
+                replicas: Arc::new(Reachable {
+                    adapters: adapters.remove(&id).unwrap_or_default(),
+                    archive: archive.clone(),
+                }),
                 peers: meshes.get(&id).map_or(Arc::new(Alone) as Arc<dyn Peers>, |mesh| mesh.clone()),
                 gauges: gauges.clone(),
             };
@@ -148,11 +172,9 @@ impl Service {
         }
         let (local, (map, watched_map)) = (Arc::new(Local { proxies, meshes, key }), watch::channel(Arc::new(map)));
 
-        let mut store: Box<dyn Store> = match mode == Mode::Rehearse && !folder.database().exists() {
-            true => Box::new(MemoryStore::default()),
-            false => {
-                Box::new(SqlStore::open(&folder.database(), manifest.share()).await.map_err(|e| folder.failure(e))?)
-            }
+        let mut store: Box<dyn Store> = match &database {
+            Some(database) => database.store(manifest.share()).await.map_err(|error| folder.failure(error))?,
+            None => Box::new(MemoryStore::default()),
         };
         let members = manifest.active().map(|replica| {
             replica.member(replica.location.local_site(), Placement::At(names[&serving[&replica.id()]].clone()))
@@ -171,7 +193,7 @@ impl Service {
         }
         let sites = manifest.active().map(|replica| (replica.location.local_site(), serving[&replica.id()])).collect();
         let measuring = tokio::spawn(measure(local.clone(), gauges, sites, map));
-        Ok(Service { engine, map: watched_map, folder: folder.clone(), driver, measuring, local })
+        Ok(Service { engine, map: watched_map, folder: folder.clone(), database, driver, measuring, local })
     }
 
     /// Waits for `work`, unless the control server fails first.
@@ -198,6 +220,9 @@ impl Service {
     pub async fn close(self) {
         self.engine.close().await;
         self.driver.abort();
+        if let Some(database) = self.database {
+            database.close().await;
+        }
         self.measuring.abort();
         self.local.proxies.values().for_each(|proxy| proxy.close());
         // The process is about to end, and freeing a large share entry by entry would only delay that.

@@ -7,7 +7,7 @@ use protocol::{Fault, FaultKind};
 use serde::{Deserialize, Serialize};
 
 use crate::cloud::{LentFolder, Notes};
-use crate::s3::LentBucket;
+use crate::s3::{LentBucket, S3Bucket};
 use crate::{Adapter, Network};
 
 /// All that is needed to reach one bucket or cloud folder. It may hold S3 keys, so it has no `Debug`. It never holds a
@@ -44,10 +44,18 @@ impl Lent {
         notes: Notes,
         network: Network,
     ) -> Result<Arc<dyn Adapter>, Fault> {
-        let adapter = match &self.0 {
-            Access::Bucket(bucket) => bucket.adapter(network),
-            Access::Folder(folder) => folder.adapter(lender, notes, network),
-        };
-        adapter.map_err(|cause| Fault::new(FaultKind::Misconfigured, format!("the lent access is unusable: {cause}")))
+        match &self.0 {
+            Access::Bucket(_) => Ok(Arc::new(self.bucket(network)?)),
+            Access::Folder(folder) => folder.adapter(lender, notes, network).map_err(unusable),
+        }
     }
+
+    pub fn bucket(&self, network: Network) -> Result<S3Bucket, Fault> {
+        let Access::Bucket(bucket) = &self.0 else { return Err(unusable("it is no bucket".into())) };
+        bucket.bucket(network).map_err(unusable)
+    }
+}
+
+fn unusable(cause: String) -> Fault {
+    Fault::new(FaultKind::Misconfigured, format!("the lent access is unusable: {cause}"))
 }

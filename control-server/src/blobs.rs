@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt};
-use protocol::message::{Blob, Made, Outcome, PIECE_BYTES, Wanted, Work};
+use protocol::message::{Blob, Made, Outcome, Wanted, Work, piece_ranges};
 use protocol::{Content, EntryId, RelPath};
 use tokio::sync::mpsc;
 
@@ -54,10 +54,6 @@ where
     futures::stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
 }
 
-pub(crate) fn piece_ranges(size: u64) -> impl Iterator<Item = Range<u64>> {
-    (0..size.div_ceil(PIECE_BYTES)).map(move |index| index * PIECE_BYTES..size.min((index + 1) * PIECE_BYTES))
-}
-
 /// Takes the bytes of a stream in the portions that its reader wants.
 pub(crate) struct Intake<S> {
     stream: S,
@@ -104,10 +100,25 @@ impl Engine {
     /// The caller holds a [`Reprieve`], as for everything that stores content.
     pub(crate) async fn put_blobs(&self, blobs: Vec<Vec<u8>>, are_pieces: bool) -> Result<Vec<Made>, CommandError> {
         let count = blobs.len();
-        match self.request(Work::Put { blobs: blobs.into_iter().map(Blob).collect(), are_pieces }).await?? {
-            Outcome::Made(made) if made.len() == count => Ok(made),
+        match self.request(Work::Put(blobs.into_iter().map(Blob).collect())).await?? {
+            Outcome::Made(made) if made.len() == count && are_pieces => Ok(made),
+            Outcome::Made(made) if made.len() == count => self.copy_now(made).await,
             _ => Err(unexpected()),
         }
+    }
+
+    /// No replica holds these yet, so they get their second holder before anyone is told that they are stored.
+    async fn copy_now(&self, made: Vec<Made>) -> Result<Vec<Made>, CommandError> {
+        let copying = self.look(|share, _| {
+            let second =
+                share.map.serving().find(|proxy| Some(*proxy) != share.errand_proxy() && share.settings.copies > 1)?;
+            Some((second, made.iter().map(|made| share.wanted(EntryId::ROOT, made.content)).collect()))
+        });
+        if let Some((second, wanted)) = copying.await {
+            // One that fails is made later, with all the others.
+            let _ = self.request_of(Some(second), Work::Gather { wanted, keep: true }).await?;
+        }
+        Ok(made)
     }
 
     pub(crate) async fn put_blob(&self, bytes: Vec<u8>, is_piece: bool) -> Result<Made, CommandError> {
@@ -117,7 +128,7 @@ impl Engine {
     pub(crate) async fn join_pieces(&self, pieces: &[Content]) -> Result<Made, CommandError> {
         let wanted = self.look(|share, _| pieces.iter().map(|piece| share.wanted(EntryId::ROOT, *piece)).collect());
         match self.request(Work::Join(wanted.await)).await?? {
-            Outcome::Made(mut made) => made.pop().ok_or_else(unexpected),
+            Outcome::Made(made) => self.copy_now(made).await?.pop().ok_or_else(unexpected),
             _ => Err(unexpected()),
         }
     }

@@ -262,9 +262,14 @@ impl Engine {
 
     /// Has one of the proxies do some work.
     pub(crate) async fn request(&self, work: Work) -> Result<Reply, StoreError> {
+        self.request_of(None, work).await
+    }
+
+    pub(crate) async fn request_of(&self, proxy: Option<ProxyId>, work: Work) -> Result<Reply, StoreError> {
         let (sender, reply) = oneshot::channel();
         let order = |core: &mut Core, _| {
-            if let Some(proxy) = core.share.errand_proxy() {
+            if let Some(proxy) = proxy.or(core.share.errand_proxy()).filter(|id| core.share.map.session(*id).is_some())
+            {
                 core.waiting.insert(core.share.request(proxy, work), sender);
             }
         };
@@ -290,7 +295,7 @@ impl Engine {
         self.is_open.send_replace(false);
         // Their answers will never come.
         core.waiting.clear();
-        std::mem::replace(&mut core.store, Box::new(MemoryStore::default())).close().await;
+        core.store = Box::new(MemoryStore::default());
     }
 
     pub async fn status(&self) -> Result<Status, StoreError> {

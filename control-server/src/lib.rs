@@ -21,6 +21,7 @@ mod share;
 mod snapshots;
 mod status;
 mod store;
+mod verifying;
 
 pub use arranging::UPLOAD_BYTES_MAX;
 pub use blobs::Pieces;
@@ -36,7 +37,8 @@ pub use leases::{Actor, LeaseInfo, Lock, Unlocking, plain_name};
 pub use queue::{Lane, Queue};
 pub use rehearsal::Rehearsal;
 pub use settings::{Member, Mode, Placement, Settings};
-pub use share::{Deletes, Effects, Event, Share};
+pub use share::{Deletes, Effects, Event, Share, mark_as_backup};
 pub use snapshots::{Received, SnapshotChange, SnapshotFile, SnapshotInfo};
 pub use status::{HeldDeletes, Problem, ProblemKind, ReplicaState, ReplicaStatus, Status};
-pub use store::{MemoryStore, SqlStore, Store, StoreError, Table, Write, read_rows};
+pub use store::{Council, Database, LEAD_LEASE, MemoryStore, Store, StoreError, Table, Write, read_rows};
+pub use verifying::Verified;

@@ -26,10 +26,10 @@ impl Proxies for Rehearsal {
             | Work::Release { .. }
             | Work::Sound { .. }
             | Work::Inventory(_)
-            | Work::Put { .. }
+            | Work::Put(_)
             | Work::Join(_)
             | Work::Read { .. }
-            | Work::Verify(_)
+            | Work::Verify { .. }
             | Work::Gather { .. } => Outcome::Finished,
         };
         tokio::spawn(async move { reports.send(Report::Done { task: order.task, outcome: Ok(outcome) }).await });

@@ -21,6 +21,8 @@ pub enum Mode {
 pub enum Placement {
     /// Only the proxy with this name serves it.
     At(String),
+    /// A folder of one of several servers. While that one is away, another that has the very same folder stands in.
+    AtServer { usual: String, stand_in: Option<String> },
     /// Whichever proxy is nearest serves it, and others may read large files from it.
     Anywhere {
         /// Its adapter remembers nothing about a write, so others may also write large files to it.
@@ -55,6 +57,8 @@ pub struct Settings {
     pub mode: Mode,
     /// On how many proxies history is kept, where there are that many.
     pub copies: usize,
+    /// History is in a bucket, and proxies only cache it.
+    pub has_archive: bool,
     /// How often a replica that does not announce its changes is listed.
     pub poll: Duration,
     /// The last rule that matches a path decides. With none, files are merged.
@@ -77,6 +81,7 @@ impl Settings {
         Self {
             mode,
             copies: 1,
+            has_archive: false,
             poll: Duration::from_secs(10),
             policies: Vec::new(),
             stale_window: Duration::from_hours(8),

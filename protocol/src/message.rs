@@ -85,11 +85,8 @@ pub enum Work {
         wanted: Vec<Wanted>,
         keep: bool,
     },
-    /// Keep these bytes as history. `are_pieces` says that they are only parts of what [`Work::Join`] will make.
-    Put {
-        blobs: Vec<Blob>,
-        are_pieces: bool,
-    },
+    /// Keep these bytes as history.
+    Put(Vec<Blob>),
     /// Keep as history the content that these make up, one after another.
     Join(Vec<Wanted>),
     /// Hand back part of a content.
@@ -98,11 +95,19 @@ pub enum Work {
         range: Range<u64>,
     },
     /// Read back every stored piece of each of these, and forget those that are damaged.
-    Verify(Vec<Content>),
+    Verify {
+        contents: Vec<Content>,
+        with_archive: bool,
+    },
 }
 
 /// Bytes that come from a browser or another server, or go to one, cross the control server in pieces of this size.
+/// It is part of two stored formats: exported snapshots, and history in a bucket.
 pub const PIECE_BYTES: u64 = 4 << 20;
+
+pub fn piece_ranges(size: u64) -> impl DoubleEndedIterator<Item = Range<u64>> {
+    (0..size.div_ceil(PIECE_BYTES)).map(move |index| index * PIECE_BYTES..size.min((index + 1) * PIECE_BYTES))
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blob(#[serde(with = "serde_bytes")] pub Vec<u8>);
@@ -136,8 +141,8 @@ impl Work {
             | Work::Prune { .. }
             | Work::Release { .. }
             | Work::Sound { .. }
-            | Work::Put { .. }
-            | Work::Verify(_)
+            | Work::Put(_)
+            | Work::Verify { .. }
             | Work::Inventory(_) => return,
         };
         for Wanted { content, sources, .. } in all {
@@ -234,6 +239,17 @@ pub enum Answer {
     No(String),
 }
 
+impl Answer {
+    pub fn made(&self) -> Option<&Made> {
+        match self {
+            Answer::Merged(made) | Answer::Marked(made) | Answer::Disputed(made) | Answer::Folded(_, made) => {
+                Some(made)
+            }
+            Answer::Stale(_) | Answer::No(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Report {
     /// Something may have changed at or below these paths.
@@ -276,11 +292,12 @@ pub enum Outcome {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Soundness {
-    /// Whatever is held of it is sound.
-    Sound(Holding),
-    /// It was kept, and some of it is now damaged or missing.
-    Damaged,
+pub struct Soundness {
+    /// How it is held on the proxy's own disk, whole and sound.
+    pub holding: Holding,
+    pub is_archived: bool,
+    /// It was kept, on the disk or in the bucket, and some of that is now damaged or missing.
+    pub is_damaged: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

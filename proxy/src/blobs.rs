@@ -13,7 +13,7 @@ use crate::store::packs::Packs;
 use crate::work::Proxy;
 
 impl Proxy {
-    pub(crate) async fn put(&self, blobs: Vec<Blob>, are_pieces: bool) -> Result<Vec<Made>, Fault> {
+    pub(crate) async fn put(&self, blobs: Vec<Blob>) -> Result<Vec<Made>, Fault> {
         let put = move |packs: &Arc<Packs>| {
             let put_one = |Blob(bytes): Blob| {
                 let mut reading = Reading::default();
@@ -23,12 +23,10 @@ impl Proxy {
             };
             blobs.into_iter().map(put_one).collect::<Result<Vec<Made>, _>>()
         };
+        self.make_room().await?;
         let _pin = self.store.pin().await?;
         let made = self.store.run(put).await?;
-        if !are_pieces {
-            self.make_lasting(made.iter().map(|made| made.content).collect()).await?;
-        }
-        Ok(made)
+        self.make_lasting(made.iter().map(|made| made.content).collect()).await.map(|()| made)
     }
 
     pub(crate) async fn join(&self, pieces: &[Wanted]) -> Result<Made, Fault> {

@@ -137,18 +137,21 @@ impl Proxy {
         let all_held =
             move |packs: &Arc<Packs>| Ok(bases.iter().all(|basis| matches!(packs.layout(*basis), Ok(Some(_)))));
         let early = if self.store.run(all_held).await? { Some(self.expect(new, Class::Cache).await?) } else { None };
-        let mut failures = Vec::new();
-        for (index, kept) in displacing.into_iter().zip(self.obtain(&old, Class::History).await?) {
+        let (mut failures, mut contents) = (Vec::new(), Vec::new());
+        for ((index, old), kept) in displacing.into_iter().zip(&old).zip(self.obtain(&old, Class::History).await?) {
             let kept = match kept {
                 Err(fault) if fault.kind == FaultKind::LostRace => {
                     self.keep_rewrite(id, adapter, &steps[index].action).await
                 }
-                kept => kept,
+                kept => kept.map(|()| old.content),
             };
-            failures.extend(kept.err().map(|fault| (index, fault)));
+            match kept {
+                Ok(content) => contents.push(content),
+                Err(fault) => failures.push((index, fault)),
+            }
         }
         let arrivals = if let Some(early) = early { early } else { self.expect(new, Class::Cache).await? };
-        self.store.commit().await?;
+        self.make_lasting(contents).await?;
         Ok((arrivals, failures))
     }
 
@@ -211,7 +214,7 @@ impl Proxy {
     }
 
     /// A cloud that rewrote our upload holds other bytes at the revision that we saw. Those are then what is kept.
-    async fn keep_rewrite(&self, replica: ReplicaId, adapter: &dyn Adapter, action: &Action) -> Result<(), Fault> {
+    async fn keep_rewrite(&self, replica: ReplicaId, adapter: &dyn Adapter, action: &Action) -> Result<Content, Fault> {
         let item = adapter.stat(action.path()).await?;
         let (file, held) = (item.as_ref().and_then(Item::file), action.displaces());
         let rewritten =
@@ -219,6 +222,6 @@ impl Proxy {
         let (file, _) = rewritten.ok_or_else(Fault::lost_race)?;
         let original =
             Original { replica, path: action.path().clone(), revision: file.revision.clone(), size: file.size };
-        self.read_in(&original, Some(Class::History)).await.map(drop)
+        self.read_in(&original, Some(Class::History)).await.map(|(taken, _)| taken.content)
     }
 }

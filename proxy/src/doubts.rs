@@ -29,7 +29,7 @@ impl Proxy {
     async fn content_of(&self, replica: ReplicaId, path: &RelPath, item: &Item) -> Result<Option<Content>, Fault> {
         let Some(file) = item.file() else { return Ok(None) };
         let original = Original { replica, path: path.clone(), revision: file.revision.clone(), size: file.size };
-        Ok(Some(self.read_in(&original, None).await?.content))
+        Ok(Some(self.read_in(&original, None).await?.0.content))
     }
 
     async fn fate(&self, id: ReplicaId, action: &Action, known_landed: bool) -> Result<Fate, Fault> {

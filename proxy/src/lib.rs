@@ -3,6 +3,7 @@
 //! It decides nothing about trees. Content is durable before a report mentions it, and nothing is overwritten or
 //! deleted until its bytes are in history.
 
+mod archive;
 mod blobs;
 mod delivery;
 mod doubts;

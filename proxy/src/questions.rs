@@ -31,8 +31,7 @@ impl Proxy {
                 }
             }
         };
-        self.store.commit().await?;
-        Ok(answer)
+        self.make_lasting(answer.made().map(|made| made.content).into_iter().collect()).await.map(|()| answer)
     }
 
     /// `None` if it is not text, is too large, or is held by no source, none of which trying again will mend.

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use cloud_adapters::s3::S3Bucket;
 use cloud_adapters::{Adapter, HintSink, Watch};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
@@ -24,6 +25,11 @@ const SOUNDING_BYTES: u64 = 1 << 20;
 pub trait Replicas: Send + Sync {
     /// An adapter that is yet to be opened. One for a visit must share no state with the one that serves.
     async fn reach(&self, replica: ReplicaId, to_serve: bool) -> Result<Arc<dyn Adapter>, Fault>;
+
+    /// The bucket that holds the share's history, if one does.
+    async fn archive(&self) -> Result<Option<Arc<S3Bucket>>, Fault> {
+        Ok(None)
+    }
 
     /// The only folders that its replicas hold, unless there are none.
     fn chosen_folders(&self) -> Vec<RelPath> {
@@ -58,11 +64,24 @@ pub(crate) struct Attachments {
     source: Arc<dyn Replicas>,
     served: Mutex<BTreeMap<ReplicaId, Arc<Attached>>>,
     visits: Mutex<Visits>,
+    archive: Mutex<Option<Option<Arc<S3Bucket>>>>,
 }
 
 impl Attachments {
     pub fn new(source: Arc<dyn Replicas>) -> Self {
-        Self { source, served: Mutex::default(), visits: Mutex::default() }
+        Self { source, served: Mutex::default(), visits: Mutex::default(), archive: Mutex::default() }
+    }
+
+    pub async fn archive(&self) -> Result<Option<Arc<S3Bucket>>, Fault> {
+        let known = self.archive.lock().clone();
+        match known {
+            Some(known) => Ok(known),
+            None => self.source.archive().await.inspect(|found| *self.archive.lock() = Some(found.clone())),
+        }
+    }
+
+    pub fn forget_archive(&self) {
+        self.archive.lock().take();
     }
 
     pub fn chosen_folders(&self) -> Vec<RelPath> {
@@ -80,6 +99,7 @@ impl Attachments {
     pub fn release_all(&self) {
         std::mem::take(&mut *self.served.lock()).values().for_each(|replica| drop(replica.watch.lock().take()));
         self.visits.lock().clear();
+        self.forget_archive();
     }
 
     pub async fn open(

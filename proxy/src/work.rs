@@ -129,6 +129,9 @@ impl Proxy {
 
     async fn execute(&self, order: Order, reports: Sender<Report>) -> Result<Outcome, Fault> {
         self.check_share(order.share)?;
+        if !matches!(order.work, Work::Open { .. } | Work::List { .. } | Work::Release { .. } | Work::Sound { .. }) {
+            self.store.set_caches_only(self.replicas.archive().await?.is_some());
+        }
         Ok(match order.work {
             Work::Open { replica, mode, watch, is_notified } => {
                 Outcome::Opened(self.replicas.open(replica, mode, watch.then_some(reports), is_notified).await?)
@@ -158,16 +161,17 @@ impl Proxy {
             }
             Work::Ask(question) => Outcome::Answered(self.answer(question).await?),
             Work::Fetch { wanted, read } => {
-                let _pin = self.store.pin().await?;
+                let (_pin, kept) = (self.store.pin().await?, Vec::from_iter((!read).then_some(wanted.content)));
                 let bytes = match read {
                     true => Some(self.load(&wanted).await?),
                     false => self.obtain(&[wanted], Class::History).await?.remove(0).map(|()| None)?,
                 };
-                self.store.commit().await?;
+                self.make_lasting(kept).await?;
                 Outcome::Fetched(bytes)
             }
             Work::Prune { keep } => {
-                Outcome::Pruned { bytes_freed: self.store.run(move |packs| packs.prune(&keep)).await? }
+                let in_bucket = self.prune_archive(&keep).await?;
+                Outcome::Pruned { bytes_freed: in_bucket + self.store.run(move |packs| packs.prune(&keep)).await? }
             }
             Work::Release { replica } => {
                 self.replicas.release(replica);
@@ -193,26 +197,16 @@ impl Proxy {
                 let _pin = self.store.pin().await?;
                 let gathered = self.obtain(&wanted, if keep { Class::History } else { Class::Cache }).await?;
                 if keep {
-                    self.store.commit().await?;
+                    let kept = wanted.iter().zip(&gathered).filter(|(_, outcome)| outcome.is_ok());
+                    self.make_lasting(kept.map(|(wanted, _)| wanted.content).collect()).await?;
                 }
                 Outcome::Gathered(gathered)
             }
-            Work::Put { blobs, are_pieces } => Outcome::Made(self.put(blobs, are_pieces).await?),
+            Work::Put(blobs) => Outcome::Made(self.put(blobs).await?),
             Work::Join(pieces) => Outcome::Made(vec![self.join(&pieces).await?]),
             Work::Read { wanted, range } => Outcome::Read(self.read_part(&wanted, range).await?),
-            Work::Verify(contents) => Outcome::Verified(self.verify(contents).await?),
+            Work::Verify { contents, with_archive } => Outcome::Verified(self.verify(contents, with_archive).await?),
         })
-    }
-
-    /// Makes history durable, so that a record may point at these contents.
-    pub(crate) async fn make_lasting(&self, _contents: Vec<protocol::Content>) -> Result<(), Fault> {
-        self.store.commit().await
-    }
-
-    async fn verify(&self, contents: Vec<protocol::Content>) -> Result<Vec<protocol::message::Soundness>, Fault> {
-        let found =
-            self.store.run(move |packs| contents.iter().map(|content| packs.verify(*content)).collect()).await?;
-        self.store.commit().await.map(|()| found)
     }
 
     pub(crate) async fn make_room(&self) -> Result<(), Fault> {

@@ -7,59 +7,26 @@ import os
 import random
 import shutil
 import statistics
-import subprocess
 import tempfile
 import time
-import xml.etree.ElementTree as xml
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from wan.homes import Service, service
-from wan.hosts import Host, Program, isolate, join_directly, new_host, started, wait_for
+from wan.hosts import Host, Program, isolate, join_directly, new_host, wait_for
 from wan.link import slow_link
 from wan.relay import Shape
+from wan.syncthing import NAMES, syncthing_pair
 from workbench import CLOUDWEAVE, prepare
 
 SAVES = 21
 IDLE_FILES = 100_000
 IDLE_SECONDS = 60
-NAMES = ("one", "two")
 
 
 def report(what: str, ours: float, unit: str, beside: str, target: str) -> None:
     print(f"{what:44}{ours:9.2f} {unit:4} {beside:42} target: {target}", flush=True)
-
-
-@contextmanager
-def syncthing_pair(folder: Path, hosts: list[Host]) -> Iterator[list[Program]]:
-    """Linked directly, with everything that would look for other servers turned off, and the shortest watcher delay."""
-    homes, ids = [folder / f"{name}-home" for name in NAMES], []
-    for home in homes:
-        generate = ["syncthing", "generate", f"--home={home}", "--no-default-folder"]
-        subprocess.run(generate, check=True, capture_output=True, env={"HOME": str(folder), "PATH": os.environ["PATH"]})
-        ids.append(xml.parse(home / "config.xml").findall("device")[0].attrib["id"])
-    with ExitStack() as stack:
-        programs = []
-        for name, home, host in zip(NAMES, homes, hosts, strict=True):
-            (folder / name / ".stfolder").mkdir(parents=True)
-            root = xml.Element("configuration", version="36")
-            shared = xml.SubElement(root, "folder", id="paper", path=str(folder / name), type="sendreceive")
-            shared.attrib |= {"fsWatcherEnabled": "true", "fsWatcherDelayS": "1", "rescanIntervalS": "3600"}
-            for device, at in zip(ids, hosts, strict=True):
-                xml.SubElement(shared, "device", id=device)
-                xml.SubElement(xml.SubElement(root, "device", id=device), "address").text = f"tcp://{at.address}:22000"
-            xml.SubElement(root, "gui", enabled="false")
-            options = xml.SubElement(root, "options")
-            off = "globalAnnounceEnabled localAnnounceEnabled relaysEnabled natEnabled crashReportingEnabled".split()
-            settings = {"listenAddress": "tcp://:22000", "urAccepted": "-1", "autoUpgradeIntervalH": "0"}
-            for option, value in (settings | {"reconnectionIntervalS": "5"} | dict.fromkeys(off, "false")).items():
-                xml.SubElement(options, option).text = value
-            xml.ElementTree(root).write(home / "config.xml")
-            command = ["syncthing", "serve", f"--home={home}", "--no-browser", "--no-restart"]
-            variables = {"STMONITORED": "1", "STNOUPGRADE": "1"}
-            programs.append(stack.enter_context(started(command, folder, folder / f"{name}.log", host, variables)))
-        yield programs
 
 
 @contextmanager
@@ -166,7 +133,8 @@ def main() -> None:
     binary = (arguments.binary or CLOUDWEAVE).resolve()
     isolate()
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
-        ours_folder, theirs_folder, lease_folder = folders = [Path(scratch, name) for name in ("ours", "theirs", "lease")]
+        folders = [Path(scratch, name) for name in ("ours", "theirs", "lease")]
+        ours_folder, theirs_folder, lease_folder = folders
         for folder in folders:
             folder.mkdir()
         server, *hosts = (stack.enter_context(new_host(name, n)) for n, name in enumerate(("hub", *NAMES), 1))
@@ -175,7 +143,6 @@ def main() -> None:
         with agent_pair(binary, ours_folder, server, hosts) as (running, programs):
             running.await_in_step(*NAMES)
             ours = measure(ours_folder, programs, not arguments.quick)
-        print(f"Ours, before Syncthing runs: {ours}", flush=True)
         with syncthing_pair(theirs_folder, hosts) as programs:
             theirs = measure(theirs_folder, programs, not arguments.quick)
         rows = [

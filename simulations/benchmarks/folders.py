@@ -1,91 +1,114 @@
 #!/usr/bin/env python3
-"""Times Cloudweave between two folders, beside rclone bisync. It needs about 10 GB of free disk."""
+"""Between two folders, beside rclone bisync, Unison and Syncthing. It needs those last two, and 12 GB of disk."""
 
-import filecmp
-import random
+import argparse
+import shutil
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from workbench import CLOUDWEAVE, RCLONE, Command, measure, prepare, report, running, wait_until
+from local import trees
+from local.contenders import Figures, by_passes, by_syncthing, lent, ours, passes
+from wan.data import WHEEL
+from wan.hosts import isolate
+from workbench import CLOUDWEAVE, measure, prepare, running, wait_until
 
-LARGE_BYTES = 2_000_000_000
 EDITS = 41
-OURS: Command = [CLOUDWEAVE, "sync", "--state", "state", "a", "b"]
-PEER: Command = [RCLONE, "bisync", "--workdir", "peer-state", "a", "peer-b"]
+SAVES = 500
+TREES: dict[str, Callable[[Path], None]] = {
+    "django": trees.django,
+    "10000": partial(trees.texts, files=10_000),
+    "100000": partial(trees.texts, files=100_000),
+    "2GB": partial(trees.one_large_file, megabytes=2000),
+}
+CASES = [*TREES, "edit"]
 
 
-@contextmanager
-def folders(files: int) -> Iterator[Path]:
-    """A scratch folder whose `a` holds text files of about 4 KB, a hundred to a folder."""
-    rng = random.Random(1)
-    words = [rng.randbytes(rng.randint(1, 5)).hex() for _ in range(5000)]
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in ("a", "b", "peer-b"):
-            Path(scratch, name).mkdir()
-        for number in range(files):
-            file = Path(scratch, "a", str(number // 100), f"{number}.txt")
-            file.parent.mkdir(exist_ok=True)
-            file.write_text(" ".join(rng.choices(words, k=600)))
-        yield Path(scratch)
+def compare(what: str, unit: str, figures: dict[str, float]) -> None:
+    if figures:
+        best = min((figure for name, figure in figures.items() if name != "Cloudweave"), default=float("nan"))
+        columns = "".join(f"{name:>12}{figure:9.3f}" for name, figure in figures.items())
+        print(f"{what:28}{unit:3} ratio to the best peer {figures['Cloudweave'] / best:6.2f}{columns}", flush=True)
 
 
-def large_file() -> None:
-    for flags in ([], ["--mesh"]):
-        with folders(1) as scratch:
-            rng = random.Random(2)
-            with (scratch / "a/large").open("wb") as file:
-                for _ in range(LARGE_BYTES // 10**6):
-                    file.write(rng.randbytes(10**6))
-            ours, peer = measure([*OURS, "--once", *flags], scratch), measure([*PEER, "--resync"], scratch)
-            if not filecmp.cmp(scratch / "a/large", scratch / "b/large", shallow=False):
-                raise SystemExit("the copy differs")
-            what = " ".join(["2 GB of random bytes", *flags])
-            report(f"{what}, peak memory", ours.peak_megabytes, peer.peak_megabytes, "MB")
-            report(f"{what}, time", ours.seconds, peer.seconds, "s")
+def contest(case: str, binary: Path, scratch: Path, left_out: list[str]) -> None:
+    tree, renames = scratch / "tree", case == "10000"
+    TREES[case](tree)
+    runs: dict[str, Callable[[Path, Path, bool], Figures]] = {
+        name: partial(by_passes, *commands) for name, commands in passes(binary).items()
+    }
+    runs["Syncthing"] = by_syncthing
+    found = {name: run(tree, scratch / name, renames) for name, run in runs.items() if name not in left_out}
+    compare(f"{case}: first sync", "s", {name: its.first.seconds for name, its in found.items()})
+    compare(f"{case}: peak memory", "MB", {name: its.first.peak_megabytes for name, its in found.items()})
+    compare(f"{case}: nothing to do", "s", {name: its.idle.seconds for name, its in found.items() if its.idle})
+    compare(f"{case}: rename", "s", {name: its.rename.seconds for name, its in found.items() if its.rename})
 
 
-def delay_of_edit(scratch: Path, number: int) -> float:
-    text, copy = f"edit {number}\n", scratch / "b/0/0.txt"
-    start = time.monotonic()
-    (scratch / "a/0/0.txt").write_text(text)
-    wait_until(lambda: copy.exists() and copy.read_text() == text, "an edit")
+def delay_of_save(folder: Path, name: str, content: bytes) -> float:
+    copy, start = folder / "two" / trees.TOP / name, time.monotonic()
+    (folder / "one" / trees.TOP / name).write_bytes(content)
+    wait_until(lambda: copy.exists() and copy.read_bytes() == content, "an edit")
     return time.monotonic() - start
 
 
-def edit_while_watching() -> None:
-    """rclone does not watch, so it is started at the moment of each save, which is the best that it could do."""
-    with folders(1000) as scratch:
-        measure([*OURS, "--once"], scratch)
-        measure([*PEER, "--resync"], scratch)
-        peer = []
-        for number in range(EDITS):
-            (scratch / "a/0/0.txt").write_text(f"peer's edit {number}\n")
-            peer.append(measure(PEER, scratch).seconds)
-        for flags in ([], ["--mesh"]):
-            with running([*OURS, *flags], scratch):
+def edit_while_watching(binary: Path, scratch: Path) -> None:
+    medians = []
+    for files in (1000, 100_000):
+        tree, folder = scratch / f"tree-{files}", scratch / str(files)
+        trees.texts(tree, files)
+        with lent(tree, folder):
+            measure([*ours(binary), "--once"], folder)
+            with running(ours(binary), folder):
                 delays = []
                 for number in range(EDITS + 1):
-                    delays.append(delay_of_edit(scratch, number))
+                    delays.append(delay_of_save(folder, "0/0.txt", f"edit {number}\n".encode()))
                     time.sleep(0.25)
-            what = " ".join(["One edit while watching", *flags])
-            report(f"{what}, median", 1000 * statistics.median(delays[1:]), 1000 * statistics.median(peer), "ms")
+        medians.append(1000 * statistics.median(delays[1:]))
+    few, many = medians
+    print(f"One edit while watching: {few:.1f} ms at 1,000 files, {many:.1f} ms at 100,000, ratio {many / few:.2f}")
 
 
-def many_files() -> None:
-    with folders(10_000) as scratch:
-        first = measure([*OURS, "--once"], scratch), measure([*PEER, "--resync"], scratch)
-        idle = measure([*OURS, "--once"], scratch), measure(PEER, scratch)
-        report("10,000 files, first sync", first[0].seconds, first[1].seconds, "s")
-        report("10,000 files, nothing to do", idle[0].seconds, idle[1].seconds, "s")
-        report("10,000 files, peak memory", first[0].peak_megabytes, first[1].peak_megabytes, "MB")
+def history(binary: Path, trace: Path, scratch: Path) -> None:
+    for name in ("one", "two"):
+        (scratch / name / trees.TOP).mkdir(parents=True)
+    total = 0
+    with running(ours(binary), scratch):
+        for content in trees.saves_of(trace, SAVES):
+            delay_of_save(scratch, "paper.tex", content)
+            total += len(content)
+    measure([*ours(binary), "--once"], scratch)
+    kept = sum(file.stat().st_size for file in (scratch / "state").rglob("*") if file.is_file())
+    print(f"{SAVES} versions of {total / 1e6:.1f} MB in all: the state folder has {kept / 1e6:.2f} MB, {kept / total:.3f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--binary", type=Path, help="measure this one, and build nothing")
+    parser.add_argument("--cases", nargs="*", choices=CASES, default=CASES)
+    parser.add_argument("--without", nargs="*", choices=["rclone", "Unison", "Syncthing"], default=[])
+    parser.add_argument("--trace", type=Path, help="an editing trace, whose versions' history is measured")
+    arguments = parser.parse_args()
+    if missing := [peer.lower() for peer in {"Unison", "Syncthing"} - {*arguments.without} if not shutil.which(peer.lower())]:
+        raise SystemExit(f"a peer is not installed; on Debian, run `apt-get install {' '.join(missing)}`")
+    if not arguments.binary:
+        prepare()
+    binary = (arguments.binary or CLOUDWEAVE).resolve()
+    WHEEL.fetch()
+    isolate()
+    # Nothing is deleted until the end, since a file system that has just freed many files is slow to make more.
+    with tempfile.TemporaryDirectory() as scratch:
+        for case in arguments.cases:
+            if case == "edit":
+                edit_while_watching(binary, Path(scratch, case))
+            else:
+                contest(case, binary, Path(scratch, case), arguments.without)
+        if arguments.trace:
+            history(binary, arguments.trace, Path(scratch, "history"))
 
 
 if __name__ == "__main__":
-    prepare()
-    edit_while_watching()
-    many_files()
-    large_file()
+    main()

@@ -180,6 +180,7 @@ pub async fn shares(SharesArgs { action, api, common }: SharesArgs) -> Result<Ex
                 share: name,
                 replicas,
                 allow_unsafe: allow_unsafe.iter().map(|typed| absolute(typed)).collect(),
+                at: None,
             }
         }
         Some(SharesAction::Remove { name, replicas }) => {

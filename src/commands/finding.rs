@@ -124,6 +124,26 @@ pub async fn find_shares(options: &ShareOptions, path: Option<&Path>) -> Result<
     Ok(if near.is_empty() { others } else { near })
 }
 
+/// A share's or a server's, whether or not it is running.
+pub fn find_state(given: Option<&Path>) -> Result<StateFolder, Failure> {
+    let Some(given) = given else {
+        let (server, shares) = (state::usual("server")?, state::existing_for(&resolve(Path::new("."))?)?);
+        let all: Vec<StateFolder> =
+            shares.into_iter().map(|(folder, _)| folder).chain(server.is_servers()?.then_some(server)).collect();
+        let choices: String = all.iter().map(|folder| format!("\n  --state {}", folder.0.display())).collect();
+        return match &all[..] {
+            [] => Err("no share has been synced and no server has run; give the --state that was used".into()),
+            [only] => Ok(only.clone()),
+            _ => Err(format!("there are several states; add one of{choices}")),
+        };
+    };
+    let folder = StateFolder(resolve(given)?);
+    match folder.is_servers()? || Manifest::read(&folder)?.is_some() {
+        true => Ok(folder),
+        false => Err(folder.failure("no share has been synced there, and no server has run")),
+    }
+}
+
 pub fn several(shares: &[Found]) -> Failure {
     let choices = shares.iter().map(|Found { home, manifest, name }| {
         let replicas: Vec<String> = manifest.active().map(|replica| replica.location.to_string()).collect();
@@ -191,7 +211,8 @@ impl Found {
         };
         let config = Config::load(common.config.as_deref().or(manifest.config.as_deref()))?;
         let mode = if request.changes_files() { Mode::Once } else { Mode::Dormant };
-        let mut service = Service::start(folder, manifest, config, mode, |_| {}).await?;
+        let mut service =
+            Service::start(folder, Some(folder.database().await?), manifest, config, mode, |_| {}).await?;
         let engine = service.engine.clone();
         service.settle().await?;
         let reply = service.supervise(request.put_to(&engine, None)).await?;

@@ -1,12 +1,15 @@
 pub mod administer;
 pub mod agent;
 pub mod agents;
+pub mod backup;
 pub mod check;
+pub mod doctor;
 pub mod emulate;
 pub mod faults;
 mod finding;
 pub mod leasing;
 pub mod login;
+pub mod manual;
 pub mod merge;
 pub mod proxy;
 pub mod server;

@@ -18,8 +18,8 @@ use crate::{Failure, output};
 
 #[derive(Args)]
 pub struct ProxyArgs {
-    /// The server, as HOST, HOST:PORT or cloudweave://HOST:PORT. It is remembered
-    #[arg(long, value_name = "URL", value_parser = parse_server_address)]
+    /// The server, as HOST, HOST:PORT or cloudweave://HOST:PORT. Several of one database go with commas between. It is remembered
+    #[arg(long, value_name = "URL", value_parser = parse_servers)]
     join: Option<String>,
     /// From `cloudweave proxies token` on the server. Only the first start needs it
     #[arg(long, env = "CLOUDWEAVE_JOIN_TOKEN", hide_env_values = true)]
@@ -42,6 +42,10 @@ pub struct ProxyArgs {
     /// Let the server place replicas within this folder, as proxy://NAME/PATH
     #[arg(long, value_name = "DIR")]
     allow_folder: Vec<PathBuf>,
+}
+
+fn parse_servers(text: &str) -> Result<String, String> {
+    Ok(text.split(',').map(parse_server_address).collect::<Result<Vec<_>, _>>()?.join(","))
 }
 
 /// The command with which a proxy joined can be run again, as a service manager will.
@@ -83,7 +87,7 @@ pub async fn run(arguments: ProxyArgs) -> Result<ExitCode, Failure> {
         folders: folders.collect::<Result<_, _>>()?,
     };
     folder.create()?;
-    let _lock = folder.try_lock()?.ok_or_else(|| folder.failure("another cloudweave process is using it"))?;
+    let _lock = folder.lock()?;
     let enrolment = enrol(&arguments, &settings).await?;
     let node = Node::new(settings, enrolment).await.map_err(|fault| fault.message)?;
     let refusal = tokio::select! {

@@ -1,21 +1,27 @@
 //! `cloudweave server`.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Args;
-use control_server::Mode;
-use dashboard::Listener;
+use control_server::{Database, Mode, StoreError};
+use dashboard::{Address, Listener};
+use tokio::time::Instant;
 
 use crate::arguments::ServerState;
 use crate::config::Config;
 use crate::interrupts::Interrupts;
 use crate::location::resolve;
 use crate::output::activity::Style;
+use crate::server::council::{Councillor, start_again};
 use crate::server::{Options, Server};
+use crate::state::{DatabaseChoice, StateFolder};
 use crate::units::{parse_listen_address, parse_rate};
 use crate::{Failure, control_channel, output};
+
+const DATABASE_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
 pub struct ServerArgs {
@@ -40,9 +46,14 @@ pub struct ServerArgs {
     /// The key that encrypts members' tokens [default: secret.key, made in the state folder]
     #[arg(long, value_name = "FILE", env = "CLOUDWEAVE_KEY_FILE")]
     key_file: Option<PathBuf>,
-    /// The name of its own proxy
-    #[arg(long, default_value = "server")]
-    name: String,
+    #[command(flatten)]
+    database: DatabaseChoice,
+    /// The address at which other servers on the database reach this one [default: the one that the database sees]
+    #[arg(long, value_name = "IP")]
+    advertise: Option<IpAddr>,
+    /// The name of its own proxy [default: server, or with several server-2 and so on]
+    #[arg(long)]
+    name: Option<String>,
     /// Leave all transfers to other proxies
     #[arg(long, conflicts_with_all = ["name", "bwlimit"])]
     no_proxy: bool,
@@ -56,32 +67,38 @@ pub struct ServerArgs {
     common: ServerState,
 }
 
-pub async fn run(arguments: ServerArgs) -> Result<ExitCode, Failure> {
-    let mut interrupts = Interrupts::catch()?;
-    let (folder, config) = (arguments.common.folder()?, Config::load(arguments.config.as_deref())?);
-    folder.create()?;
-    let _lock = folder.try_lock()?.ok_or_else(|| folder.failure("another cloudweave process is using it"))?;
-    folder.make_servers()?;
-    let http = arguments.http.unwrap_or((Ipv4Addr::LOCALHOST, arguments.listen.port()).into());
-    let listener = Listener::bind(http, arguments.tls_cert.zip(arguments.tls_key).map(Into::into)).await?;
-    let address = listener.address(arguments.public_url.as_deref(), arguments.behind_proxy)?;
-    let json = arguments.common.json || output::logs_json();
-    let options = Options {
-        folder: folder.clone(),
-        config: arguments.config.as_deref().map(resolve).transpose()?,
-        listen: arguments.listen,
-        own_proxy: (!arguments.no_proxy).then_some(arguments.name),
-        rate_max: arguments.bwlimit,
-        style: Some(Style { mode: Mode::Watch, json, verbose: false }),
-    };
+/// A server waits for a database that is away, since it may be starting too.
+async fn await_database(folder: &StateFolder, choice: &DatabaseChoice) -> Result<Database, Failure> {
+    let (url, mut has_told) = (folder.chosen_url(choice)?, false);
+    loop {
+        match folder.try_database(url.as_deref()).await {
+            Ok(database) => return url.iter().try_for_each(|url| folder.remember_database(url)).map(|()| database),
+            Err(error @ StoreError::Unreachable(_)) if !std::mem::replace(&mut has_told, true) => {
+                output::warn(&format!("{}. Waiting for it.", folder.database_failure(url.as_deref(), error)));
+            }
+            Err(StoreError::Unreachable(_)) => tokio::time::sleep(DATABASE_PAUSE).await,
+            Err(error) => return Err(folder.database_failure(url.as_deref(), error)),
+        }
+    }
+}
+
+/// Runs the shares until it is interrupted. The inner error is why it has stopped after a good start.
+async fn lead(
+    (options, config): (Options, Config),
+    (listener, address): (Listener, Address),
+    councillor: Option<Councillor>,
+    interrupts: &mut Interrupts,
+) -> Result<Result<(), Failure>, Failure> {
+    let (folder, json) = (options.folder.clone(), options.style.is_some_and(|style| style.json));
     let server = Server::start(options, config).await?;
     let (origin, answering) = (address.origin.clone(), server.clone());
-    let portal = server.open_portal(address, arguments.key_file.as_deref()).await?;
+    let portal = server.open_portal(address).await?;
     if !portal.has_administrator() {
         output::link("To become the administrator, open", &portal.administrator_link(false).await?, json);
     }
     let answer = move |request| answering.clone().answer(request);
     let _listening = control_channel::listen(&folder, answer).map_err(|error| folder.failure(error))?;
+    councillor.into_iter().for_each(|councillor| drop(tokio::spawn(councillor.run_errands(server.clone()))));
     let (udp, state) = (server.address()?, folder.0.display());
     output::warn(&format!("Listening on {udp} (UDP). Dashboard: {origin}. State: {state}. Ctrl-C stops."));
     let running = async {
@@ -92,12 +109,61 @@ pub async fn run(arguments: ServerArgs) -> Result<ExitCode, Failure> {
     };
     tokio::pin!(running);
     tokio::select! {
-        failure = &mut running => return Err(failure),
+        failure = &mut running => return Ok(Err(failure)),
         () = interrupts.next() => output::warn("Stopping."),
     }
     tokio::select! {
         () = server.close() => {}
         () = interrupts.next() => {}
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(Ok(()))
+}
+
+pub async fn run(arguments: ServerArgs) -> Result<ExitCode, Failure> {
+    let mut interrupts = Interrupts::catch()?;
+    let (folder, config) = (arguments.common.folder()?, Config::load(arguments.config.as_deref())?);
+    folder.create()?;
+    let _lock = folder.lock()?;
+    folder.make_servers()?;
+    let http = arguments.http.unwrap_or((Ipv4Addr::LOCALHOST, arguments.listen.port()).into());
+    let listener = Listener::bind(http, arguments.tls_cert.zip(arguments.tls_key).map(Into::into)).await?;
+    let address = listener.address(arguments.public_url.as_deref(), arguments.behind_proxy)?;
+    let database = tokio::select! {
+        database = await_database(&folder, &arguments.database) => database?,
+        () = interrupts.next() => return Ok(ExitCode::SUCCESS),
+    };
+    let mut options = Options {
+        config: arguments.config.as_deref().map(resolve).transpose()?,
+        listen: arguments.listen,
+        advertise: None,
+        key_file: arguments.key_file,
+        has_proxy: !arguments.no_proxy,
+        proxy_name: arguments.name,
+        rate_max: arguments.bwlimit,
+        style: Some(Style { mode: Mode::Watch, json: arguments.common.json || output::logs_json(), verbose: false }),
+        folder,
+        database,
+    };
+    let Some(council) = options.database.council().cloned() else {
+        return lead((options, config), (listener, address), None, &mut interrupts).await?.map(|()| ExitCode::SUCCESS);
+    };
+    let id = options.folder.server_id()?.to_string();
+    let councillor = Councillor::new(council, id, [arguments.listen, http], arguments.advertise).await?;
+    options.advertise = Some(councillor.seat.udp.ip());
+    let (asked, leader) = (Instant::now(), councillor.leader().await?);
+    if leader != councillor.seat {
+        drop(listener);
+        return tokio::select! {
+            followed = councillor.follow(&options, &config, http, &leader) => followed.and_then(|()| Err(start_again("the leader has changed"))),
+            () = interrupts.next() => Ok(ExitCode::SUCCESS),
+        };
+    }
+    let mut keeping = tokio::spawn(councillor.clone().keep_lead(asked));
+    let led = tokio::select! {
+        led = lead((options, config), (listener, address), Some(councillor.clone()), &mut interrupts) => led,
+        why = &mut keeping => return Err(start_again(&why.unwrap_or_default())),
+    };
+    keeping.abort();
+    councillor.resign().await;
+    led?.map(|()| ExitCode::SUCCESS).map_err(|failure| start_again(&failure))
 }

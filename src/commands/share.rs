@@ -21,7 +21,7 @@ impl ShareCommand {
     /// The options that all have, and the path that may tell which share is meant.
     fn target(&self) -> (&ShareOptions, Option<&Path>) {
         match self {
-            Self::Status { options } | Self::Conflicts { options } => (options, None),
+            Self::Status { options } | Self::Conflicts { options } | Self::Verify { options } => (options, None),
             Self::Pause { replica, options }
             | Self::Resume { replica, options, .. }
             | Self::Notify { replica, options, .. } => (options, replica.as_deref().map(Path::new)),
@@ -49,6 +49,7 @@ impl ShareCommand {
         let path = || self.target().1.map_or(Ok(RelPath::ROOT), |typed| path_in_share(typed, manifest));
         Ok(match self {
             Self::Status { .. } | Self::Conflicts { .. } => Request::Status,
+            Self::Verify { .. } => Request::Verify,
             Self::Pause { replica, .. } => Request::Pause { replica: name(replica) },
             Self::Resume { replica, deletes, .. } => {
                 Request::Resume { replica: name(replica), deletes: deletes.chosen() }
@@ -88,7 +89,7 @@ pub async fn histories(options: &ShareOptions) -> Result<Vec<(String, Vec<Histor
 pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {
     let (options, path) = command.target();
     let (common, shares) = (&options.common, find_shares(options, path).await?);
-    let lists_all = matches!(command, ShareCommand::Status { .. }) && !common.json;
+    let lists_all = matches!(command, ShareCommand::Status { .. } | ShareCommand::Verify { .. }) && !common.json;
     if shares.len() > 1 && !lists_all {
         return Err(several(&shares));
     }
@@ -112,6 +113,12 @@ pub async fn run(command: ShareCommand) -> Result<ExitCode, Failure> {
                     Home::Api(api, id) => (api.locations(id).await?, Source::Server(&api.origin)),
                 };
                 reports::status(&status, &locations, source, name.as_deref(), running, common.json)
+            }
+            Reply::Verified(verified) => {
+                reports::verified(&verified, name.as_deref(), common.json);
+                if !verified.lost.is_empty() || !verified.unreachable.is_empty() {
+                    exit = ExitCode::from(NEEDS_A_PERSON);
+                }
             }
             Reply::Done(lines) => reports::done(&lines, common.json),
             Reply::History(rows) => reports::history(&rows, common.json),

@@ -63,6 +63,7 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
     refuse_overlaps(&locations)?;
     locations.iter().try_for_each(Location::check_is_not_at_proxy)?;
     let config = Config::load(arguments.common.config.as_deref())?.limited_to(arguments.bwlimit);
+    config.check_apart_from_history(&locations)?;
     let folder = state_folder(&arguments, &locations)?;
     let known = Manifest::read(&folder)?;
     check_newcomers(&locations, known.as_ref())?;
@@ -77,6 +78,18 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
     }
     let _lock = if mode == Mode::Rehearse && known.is_none() { None } else { Some(lock(&folder).await?) };
     let known = Manifest::read(&folder)?;
+    let url = folder.chosen_url(&arguments.database)?;
+    let database = match mode == Mode::Rehearse && (known.is_none() || url.is_none() && !folder.sqlite_file().exists())
+    {
+        true => None,
+        false => Some(
+            folder
+                .try_database(url.as_deref())
+                .await
+                .map_err(|error| folder.database_failure(url.as_deref(), error))?,
+        ),
+    };
+    url.iter().filter(|_| mode != Mode::Rehearse).try_for_each(|url| folder.remember_database(url))?;
     let manifest = updated_manifest(known.clone(), &arguments, &locations)?;
     if mode != Mode::Rehearse && known.as_ref() != Some(&manifest) {
         manifest.write(&folder)?;
@@ -90,7 +103,7 @@ pub async fn run(arguments: SyncArgs) -> Result<ExitCode, Failure> {
         observer.iter().for_each(|observer| observer.record(share, &event));
         told.record(event);
     };
-    let mut service = Service::start(&folder, &manifest, config, mode, on_event).await?;
+    let mut service = Service::start(&folder, database, &manifest, config, mode, on_event).await?;
     if let Some(ui) = ui {
         output::link("Dashboard", &ui.start(&service, share).await?, arguments.common.json);
     }

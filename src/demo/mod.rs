@@ -91,8 +91,18 @@ async fn start_server(scratch: &StateFolder) -> Result<Arc<Server>, Failure> {
     folder.create()?;
     folder.make_servers()?;
     let settings = Config::load(Some(&config))?;
-    let options =
-        Options { folder, config: Some(config), listen: ANY_PORT.into(), own_proxy: None, rate_max: None, style: None };
+    let options = Options {
+        database: folder.database().await?,
+        folder,
+        config: Some(config),
+        listen: ANY_PORT.into(),
+        advertise: None,
+        key_file: None,
+        has_proxy: false,
+        proxy_name: None,
+        rate_max: None,
+        style: None,
+    };
     Server::start(options, settings).await
 }
 
@@ -101,7 +111,7 @@ pub async fn run(arguments: DemoArgs) -> Result<ExitCode, Failure> {
     let temporary = tempfile::tempdir().map_err(|error| format!("cannot make a temporary folder: {error}"))?;
     let folder = StateFolder(resolve(arguments.dir.as_deref().unwrap_or(temporary.path()))?);
     folder.create()?;
-    let _lock = folder.try_lock()?.ok_or_else(|| folder.failure("another cloudweave process is using it"))?;
+    let _lock = folder.lock()?;
     let listener = Listener::bind(arguments.listen, None).await?;
     let scratch = StateFolder(folder.0.join(SCRATCH));
     for removed in [std::fs::remove_file(folder.0.join(TOKEN_FILE)), std::fs::remove_dir_all(&scratch.0)] {
@@ -113,7 +123,7 @@ pub async fn run(arguments: DemoArgs) -> Result<ExitCode, Failure> {
 
     let (members, server) = (start_clouds(&scratch.0).await?, start_server(&scratch).await?);
     let (address, state) = (listener.unguarded_address(), StateFolder(scratch.0.join("server")));
-    let (origin, portal) = (address.origin.clone(), server.open_portal(address, None).await?);
+    let (origin, portal) = (address.origin.clone(), server.open_portal(address).await?);
     let answering = server.clone();
     let _listening = control_channel::listen(&state, move |request| answering.clone().answer(request));
     let play = async {

@@ -2,7 +2,7 @@
 
 use std::io::{IsTerminal, Write};
 
-use control_server::{HistoryRow, LeaseInfo, Problem, ReplicaState, ReplicaStatus, Restored, Sides, Status};
+use control_server::{HistoryRow, LeaseInfo, Problem, ReplicaState, ReplicaStatus, Restored, Sides, Status, Verified};
 use protocol::RelPath;
 use serde_json::{Value, json};
 
@@ -201,6 +201,24 @@ pub fn diff(path: &RelPath, sides: &Sides, json: bool) {
             let _ = std::io::stdout().write_all(hunks.replace(steers, "\u{FFFD}").as_bytes());
         }
     }
+}
+
+pub fn verified(verified: &Verified, share: Option<&str>, json: bool) {
+    if json {
+        return say_json(verified);
+    }
+    let Verified { sound, sound_bytes, not_kept, repaired, lost, unreachable } = verified;
+    let (share, size) = (share.map(|name| format!("{name}: ")).unwrap_or_default(), show_size(*sound_bytes));
+    say(&format!(
+        "{share}{sound} sound ({size}), {} repaired, {} lost; {not_kept} never needed keeping.",
+        repaired.len(),
+        lost.len()
+    ));
+    repaired.iter().for_each(|version| say(&format!("repaired {version}")));
+    lost.iter().for_each(|version| say(&format!("lost     {version}: no proxy or replica within reach has it")));
+    unreachable
+        .iter()
+        .for_each(|proxy| say(&format!("The proxy {proxy} is not connected, so what it holds was not checked.")));
 }
 
 pub fn restored(restored: &Restored, json: bool) {

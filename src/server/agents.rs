@@ -26,7 +26,7 @@ fn allowed(request: Request, agent: &AgentTerms, role: AgentRole) -> Result<Requ
         Request::Pause { .. } => Ok(Request::Pause { replica: own()? }),
         Request::Resume { deletes, .. } => Ok(Request::Resume { replica: own()?, deletes }),
         Request::Notify { paths, .. } => Ok(Request::Notify { replica: own()?, paths }),
-        Request::Snapshot(_) => Err("snapshots are a matter for the dashboard, or for --server".into()),
+        Request::Snapshot(_) | Request::Verify => Err("that is not done through an agent; give --server".into()),
         _ if agent.receives_only => Err("a viewer cannot change the share".into()),
         Request::Unlock { which: Unlocking::Break(_), .. } => {
             Err("an owner breaks a lock in the dashboard, or with --server".into())

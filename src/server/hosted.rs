@@ -5,13 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use async_trait::async_trait;
-use cloud_adapters::NoteKeeper;
-use cloud_adapters::cloud::Notes;
 use control_server::{
-    AgentRole, AgentTerms, Engine, Lender, Member, Mode, Placement, Settings, Share, SqlStore, SystemClock,
+    AgentRole, AgentTerms, Council, Engine, Lender, Member, Mode, Placement, Settings, Share, SystemClock,
 };
 use dashboard::HostedShare;
-use protocol::link::Access;
+use protocol::link::Place;
 use protocol::{Fault, FaultKind, ReplicaId, ShareId, SiteId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -19,7 +17,7 @@ use tokio::task::AbortHandle;
 
 use super::Server;
 use crate::Failure;
-use crate::config::Config;
+use crate::config::{Archive, Config};
 use crate::location::Location;
 use crate::output::activity::Activity;
 use crate::reach::Reach;
@@ -52,6 +50,7 @@ impl Description {
 struct Hosted {
     description: Description,
     remotes: Remotes,
+    archive: Option<Archive>,
     /// Each replica's site, by its name.
     sites: BTreeMap<ReplicaId, String>,
     engine: Arc<Engine>,
@@ -61,6 +60,7 @@ struct Hosted {
 
 pub(super) struct Shares {
     folder: StateFolder,
+    council: Option<Council>,
     hosted: Mutex<BTreeMap<ShareId, Arc<Hosted>>>,
     failure: watch::Sender<Option<Failure>>,
 }
@@ -70,8 +70,8 @@ fn misconfigured(cause: String) -> Fault {
 }
 
 impl Shares {
-    pub fn new(folder: StateFolder) -> Self {
-        Self { folder, hosted: Mutex::default(), failure: watch::Sender::new(None) }
+    pub fn new(folder: StateFolder, council: Option<Council>) -> Self {
+        Self { folder, council, hosted: Mutex::default(), failure: watch::Sender::new(None) }
     }
 
     fn lock(&self) -> MutexGuard<'_, BTreeMap<ShareId, Arc<Hosted>>> {
@@ -122,10 +122,6 @@ impl Shares {
             .and_then(|hosted| location(&hosted).map(|location| (hosted, location)))
             .ok_or_else(|| Fault::other("the replica has been removed"))
     }
-
-    fn notes(&self, replica: ReplicaId) -> Notes {
-        Notes::in_folder(self.folder.notes(replica))
-    }
 }
 
 #[async_trait]
@@ -140,11 +136,10 @@ impl Lender for Shares {
         super::agents::command(engine, agent, role, request).await.map_err(Fault::other)
     }
 
-    async fn access(&self, share: ShareId, replica: ReplicaId, with_notes: bool) -> Result<Access, Fault> {
+    async fn access(&self, share: ShareId, replica: ReplicaId) -> Result<(SiteId, Place), Fault> {
         let (hosted, location) = self.find(share, replica)?;
         let place = location.reach(&hosted.remotes).map_err(misconfigured)?.lend().await?;
-        let notes = if with_notes { self.notes(replica).all()? } else { Vec::new() };
-        Ok(Access { site: SiteId::named(&hosted.sites[&replica]), place, notes })
+        Ok((SiteId::named(&hosted.sites[&replica]), place))
     }
 
     async fn token(&self, share: ShareId, replica: ReplicaId, refused: Option<String>) -> Result<String, Fault> {
@@ -155,15 +150,16 @@ impl Lender for Shares {
         }
     }
 
-    async fn note(&self, share: ShareId, replica: ReplicaId, key: &str, bytes: Option<Vec<u8>>) -> Result<(), Fault> {
-        self.find(share, replica)?;
-        match bytes {
-            Some(bytes) => self.notes(replica).keep(key, bytes).await,
-            None => {
-                self.notes(replica).forget(key);
-                Ok(())
-            }
+    async fn archive(&self, share: ShareId) -> Result<Option<Vec<u8>>, Fault> {
+        let hosted = self.lock().get(&share).cloned().ok_or_else(|| Fault::other("the share has stopped"))?;
+        match &hosted.archive {
+            Some(archive) => archive.of_share(share).map_err(Fault::other)?.lend().await?.to_bytes().map(Some),
+            None => Ok(None),
         }
+    }
+
+    async fn client_behind(&self, address: std::net::SocketAddr) -> Option<std::net::SocketAddr> {
+        self.council.as_ref()?.client_behind(address).await
     }
 }
 
@@ -182,25 +178,33 @@ impl Server {
     fn member(&self, replica: &KnownReplica, config: &Config) -> (Member, String) {
         let reach = replica.location.reach(&config.remotes);
         let preferred = config.preferred_proxy(&replica.location.kind(&config.remotes));
+        let usual = replica.at.clone().filter(|_| self.options.advertise.is_some());
         let machine = match &replica.location {
-            Location::Folder(_) => Some(self.options.own_proxy.clone().unwrap_or("the server's own".into())),
+            Location::Folder(_) => Some(usual.clone().or(self.own_proxy()).unwrap_or("the server's own".into())),
             Location::FolderAt { proxy, .. } => Some(proxy.clone()),
             Location::S3 { .. } | Location::Remote { .. } => None,
         };
         let of_cloud = || reach.as_ref().ok().and_then(|reach| reach.site()).unwrap_or(replica.location.to_string());
         let site = machine.as_ref().map_or_else(of_cloud, |name| format!("the disks of {name}"));
         let anywhere = Placement::Anywhere { guests_write: reach.is_ok_and(|reach| reach.is_bucket()), preferred };
-        (replica.member(SiteId::named(&site), machine.map_or(anywhere, Placement::At)), site)
+        let at_server = usual.map(|usual| Placement::AtServer { usual, stand_in: self.own_proxy() });
+        (replica.member(SiteId::named(&site), at_server.or(machine.map(Placement::At)).unwrap_or(anywhere)), site)
     }
 
-    pub(super) async fn host(&self, description: Description, config: Config) -> Result<Arc<Engine>, Failure> {
+    /// The shares that are run from the command line count as one team, with an empty name.
+    pub(super) async fn host(
+        &self,
+        description: Description,
+        team: &str,
+        config: Config,
+    ) -> Result<Arc<Engine>, Failure> {
         let (folder, id, remotes) = (&self.options.folder, description.manifest.share(), config.remotes.clone());
         let (members, sites): (Vec<Member>, Vec<String>) =
             description.manifest.active().map(|replica| self.member(replica, &config)).unzip();
-        let sites = members.iter().map(|member| member.id).zip(sites).collect();
+        let (sites, archive) = (members.iter().map(|member| member.id).zip(sites).collect(), config.archive.clone());
         let settings = config.applied_to(Settings { copies: COPIES, ..Settings::new(Mode::Watch) });
-        let mut store = SqlStore::open(&folder.database(), id).await.map_err(|error| folder.failure(error))?;
-        let share = Share::load(&mut store, id, members, settings, random_bytes()?).await;
+        let mut store = self.options.database.store(id).await.map_err(|error| folder.failure(error))?;
+        let share = Share::load(&mut *store, id, members, settings, random_bytes()?).await;
         let share = share.map_err(|error| folder.failure(format!("share {}: {error}", description.name)))?;
 
         let activity = self.options.style.map(|style| Activity::new(style).of_share(description.name.clone()));
@@ -211,8 +215,8 @@ impl Server {
                 activity.record(event);
             }
         });
-        let engine = Arc::new(Engine::new(share, Box::new(store), self.hub.clone(), self.hub.map(), clock, on_event));
-        self.hub.attach(id, engine.clone());
+        let engine = Arc::new(Engine::new(share, store, self.hub.clone(), self.hub.map(), clock, on_event));
+        self.hub.attach(id, team, engine.clone());
         // Held until the share is listed, since its first order leads straight to a proxy's call for access.
         let mut hosted = self.shares.lock();
         let driven = engine.clone();
@@ -225,6 +229,7 @@ impl Server {
             Arc::new(Hosted {
                 description,
                 remotes,
+                archive,
                 sites,
                 engine: engine.clone(),
                 driver: driver.abort_handle(),

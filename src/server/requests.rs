@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use control_server::{AgentStatus, CommandError, FleetStatus};
-use dashboard::Host;
+use dashboard::{Handover, Host, SealedKey};
 use serde::{Deserialize, Serialize};
 
 use super::Server;
@@ -32,6 +32,8 @@ pub enum ServerRequest {
         share: String,
         replicas: Vec<Location>,
         allow_unsafe: Vec<String>,
+        /// The own proxy of the server that was given the command, if that is not the one that leads.
+        at: Option<String>,
     },
     /// With no replicas, the whole share.
     Remove {
@@ -39,6 +41,10 @@ pub enum ServerRequest {
         replicas: Vec<String>,
     },
     OfShare(protocol::ShareId, Request),
+    /// From another server on the database, for its own proxy.
+    OwnProxy(protocol::ProxyId, Option<String>),
+    /// From another server on the database, with its half of the handover.
+    Key(Vec<u8>),
     AdministratorLink,
     AdministratorToken,
     Agents(protocol::ShareId),
@@ -61,6 +67,8 @@ pub enum ServerReply {
     Shares(Vec<Description>),
     OfShare(Box<Reply>),
     Secret(String),
+    OwnProxy(String, protocol::link::Identity),
+    Key(SealedKey),
     Agents(Vec<AgentStatus>),
     Done,
 }
@@ -120,7 +128,22 @@ impl Server {
                 portal()?.revoke_share_token(share, &name).await.map(|()| ServerReply::Done)
             }
             ServerRequest::Shares => Ok(ServerReply::Shares(self.shares.running())),
-            ServerRequest::Add { share, replicas, allow_unsafe } => self.add(share, replicas, &allow_unsafe).await,
+            ServerRequest::Add { share, replicas, allow_unsafe, at } => {
+                self.add(share, replicas, &allow_unsafe, at).await
+            }
+            ServerRequest::OwnProxy(id, name) => {
+                let enlisted = self.hub.own_proxy(id, name.as_deref()).await;
+                enlisted
+                    .map(|(name, identity)| ServerReply::OwnProxy(name, identity))
+                    .map_err(|error| error.to_string())
+            }
+            ServerRequest::Key(_) if self.options.key_file.is_some() => {
+                Err("it was given --key-file; give this one the same key".into())
+            }
+            ServerRequest::Key(receiver) => {
+                let sealed = Handover::seal(&super::teams::read_key(&self.options.folder, None)?, &receiver);
+                sealed.map(ServerReply::Key).ok_or_else(unexpected)
+            }
             ServerRequest::Remove { share, replicas } => self.remove(&share, &replicas).await,
             ServerRequest::OfShare(share, request) => {
                 let engine = self.shares.engine(share);
@@ -139,11 +162,11 @@ impl Server {
             .ok_or_else(|| no_such_share(name, &Vec::from_iter(running.iter().map(|share| share.name.clone()))))
     }
 
-    fn check_usable(&self, added: &[Location], manifest: &Manifest) -> Result<(), Failure> {
+    fn check_usable(&self, added: &[Location], manifest: &Manifest, is_here: bool) -> Result<(), Failure> {
         let config = self.config()?;
         for location in added {
             match location {
-                Location::Folder(_) if self.options.own_proxy.is_none() => {
+                Location::Folder(_) if is_here && self.node.is_none() => {
                     return Err(format!(
                         "{location}: this server has no proxy of its own; write proxy://NAME{location}"
                     ));
@@ -154,11 +177,18 @@ impl Server {
                 _ => drop(location.reach(&config.remotes)?),
             }
         }
+        config.check_apart_from_history(added)?;
         check_apart_from_state(&self.options.folder.0, added)?;
-        check_newcomers(added, Some(manifest))
+        if is_here { check_newcomers(added, Some(manifest)) } else { Ok(()) }
     }
 
-    async fn add(&self, name: String, added: Vec<Location>, allow_unsafe: &[String]) -> Result<ServerReply, Failure> {
+    async fn add(
+        &self,
+        name: String,
+        added: Vec<Location>,
+        allow_unsafe: &[String],
+        at: Option<String>,
+    ) -> Result<ServerReply, Failure> {
         let _one_at_a_time = self.rearranging.lock().await;
         if !is_remote_name(&name) {
             return Err(format!("`{name}` cannot be a share's name: use up to 64 letters, digits, - and _"));
@@ -167,12 +197,12 @@ impl Server {
         let (own, others): (Vec<_>, Vec<_>) =
             self.descriptions().await?.into_iter().partition(|known| known.name == name);
         let mut manifest = own.into_iter().next().map_or_else(Manifest::new, |known| Ok(known.manifest))?;
-        self.check_usable(&added, &manifest)?;
+        self.check_usable(&added, &manifest, at.is_none())?;
         let active =
             |manifest: &Manifest| manifest.active().map(|replica| replica.location.clone()).collect::<Vec<_>>();
         let mut all = active(&manifest);
         all.retain(|location| !added.contains(location));
-        all.extend(added);
+        all.extend(added.clone());
         refuse_overlaps(&all)?;
         for other in &others {
             let overlap = refuse_overlaps(&[all.clone(), active(&other.manifest)].concat());
@@ -180,6 +210,9 @@ impl Server {
         }
         manifest.enlist(&all)?;
         manifest.allow_unsafe(allow_unsafe)?;
+        let is_new_folder = |location: &Location| location.folder().is_some() && added.contains(location);
+        let at = at.or(self.own_proxy());
+        manifest.replicas.iter_mut().filter(|one| is_new_folder(&one.location)).for_each(|one| one.at.clone_from(&at));
         self.rearrange(Description { name, manifest, is_teams: false, is_open: true }).await
     }
 
@@ -211,7 +244,7 @@ impl Server {
         self.hub.describe(share, Some(&description)).await.map_err(|error| self.options.folder.failure(error))?;
         self.unhost(share).await;
         if description.is_running() {
-            self.host(description.clone(), config).await?;
+            self.host(description.clone(), "", config).await?;
         }
         Ok(ServerReply::Shares(vec![description]))
     }

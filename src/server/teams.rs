@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use control_server::{AgentRole, FleetStatus, Hub, SqlStore};
+use control_server::{AgentRole, FleetStatus, Hub};
 use dashboard::{Address, Host, HostedReplica, HostedShare, Portal, SharePlan, TEAM_ROWS};
 use protocol::{ReplicaId, ShareId};
 
@@ -13,13 +13,12 @@ use super::hosted::Description;
 use crate::Failure;
 use crate::location::Location;
 use crate::remotes::{MemberRemote, Remotes};
-use crate::state::{KnownReplica, Manifest, StateFolder, random_bytes};
+use crate::state::{KEY_FILE, KnownReplica, Manifest, StateFolder, random_bytes};
 
-const KEY_FILE: &str = "secret.key";
 const KEY_BYTES_MIN: usize = 32;
 
 /// The state folder's own key is made at the first start.
-fn read_key(folder: &StateFolder, given: Option<&Path>) -> Result<Vec<u8>, Failure> {
+pub(super) fn read_key(folder: &StateFolder, given: Option<&Path>) -> Result<Vec<u8>, Failure> {
     let own = folder.0.join(KEY_FILE);
     if given.is_none() && !own.exists() {
         folder.write(KEY_FILE, format!("{}\n", hex::encode(random_bytes::<32>()?)).as_bytes())?;
@@ -43,15 +42,11 @@ impl Server {
         Some(hosted)
     }
 
-    pub async fn open_portal(
-        self: &Arc<Self>,
-        address: Address,
-        key_file: Option<&Path>,
-    ) -> Result<Arc<Portal>, Failure> {
+    pub async fn open_portal(self: &Arc<Self>, address: Address) -> Result<Arc<Portal>, Failure> {
         let folder = &self.options.folder;
-        let options = dashboard::Options { address, key: read_key(folder, key_file)? };
-        let store = SqlStore::open(&folder.database(), TEAM_ROWS).await.map_err(|error| folder.failure(error))?;
-        let portal = Portal::open(options, Box::new(store), self.clone(), self.observer.clone()).await;
+        let options = dashboard::Options { address, key: read_key(folder, self.options.key_file.as_deref())? };
+        let store = self.options.database.store(TEAM_ROWS).await.map_err(|error| folder.failure(error))?;
+        let portal = Portal::open(options, store, self.clone(), self.observer.clone()).await;
         let portal = portal.map_err(|cause| folder.failure(cause))?;
         Ok(self.portal.get_or_init(|| portal).clone())
     }
@@ -89,7 +84,7 @@ impl Host for Server {
             self.config().inspect_err(|mistake| tracing::warn!("{mistake}; the settings from the start are used"));
         let config = config.unwrap_or_else(|_| self.first_config.clone());
         let description = Description { name: plan.name, manifest, is_teams: true, is_open: true };
-        let engine = self.host(description, config.with_remotes(remotes)).await?;
+        let engine = self.host(description, &plan.team, config.with_remotes(remotes)).await?;
         engine.forget_absent().await.map_err(|error| error.to_string())
     }
 

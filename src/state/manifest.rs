@@ -12,7 +12,7 @@ use crate::Failure;
 use crate::location::Location;
 use crate::remotes::Remotes;
 
-const FILE: &str = "share.json";
+pub const FILE: &str = "share.json";
 const FORMAT: u32 = 1;
 
 /// Each replica's name, and where it is as that is shown.
@@ -42,11 +42,23 @@ pub struct KnownReplica {
     /// In a team's share.
     #[serde(default)]
     pub person: Option<String>,
+    /// For a folder, where there are several servers: the own proxy of the one that has it.
+    #[serde(default)]
+    pub at: Option<String>,
 }
 
 impl KnownReplica {
     pub fn new(id: ReplicaId, name: String, location: Location) -> Self {
-        Self { id: id.0, name, location, active: true, allow_unsafe: false, receives_only: false, person: None }
+        Self {
+            id: id.0,
+            name,
+            location,
+            active: true,
+            allow_unsafe: false,
+            receives_only: false,
+            person: None,
+            at: None,
+        }
     }
 
     pub fn id(&self) -> ReplicaId {

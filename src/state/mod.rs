@@ -1,5 +1,6 @@
 //! The state folder of a share or a server: what it holds, and who may use it.
 
+mod database;
 mod discovery;
 mod manifest;
 
@@ -8,12 +9,17 @@ use std::path::PathBuf;
 
 use cloud_adapters::cloud::write_private;
 use cloud_adapters::platform;
+pub use database::{DatabaseChoice, database_title, open_postgres};
 pub use discovery::{agents, existing_for, usual, usual_for, usual_for_agent};
 pub use manifest::{KnownReplica, Locations, Manifest, random_bytes};
 
 use crate::Failure;
 
 const SERVER_MARKER: &str = "server.txt";
+const SERVER_ID_FILE: &str = "server.id";
+pub const KEY_FILE: &str = "secret.key";
+/// What a backup needs, besides the database and history.
+pub const SMALL_FILES: [&str; 4] = [SERVER_MARKER, SERVER_ID_FILE, KEY_FILE, manifest::FILE];
 
 #[derive(Clone, Debug)]
 pub struct StateFolder(pub PathBuf);
@@ -24,10 +30,6 @@ pub struct Lock(#[expect(dead_code, reason = "it is held for its lock")] File);
 impl StateFolder {
     pub fn failure(&self, cause: impl std::fmt::Display) -> Failure {
         format!("cannot use the state in {}: {cause}", self.0.display())
-    }
-
-    pub fn database(&self) -> PathBuf {
-        self.0.join("control.db")
     }
 
     /// Holds a folder for each proxy.
@@ -60,6 +62,20 @@ impl StateFolder {
             None if self.is_servers()? => Ok(()),
             None => self.write(SERVER_MARKER, b"This folder holds the state of a Cloudweave server.\n"),
         }
+    }
+
+    /// Tells this server, and its own proxy, from others on the same database. It is made when first asked for.
+    pub fn server_id(&self) -> Result<protocol::ProxyId, Failure> {
+        let file = self.0.join(SERVER_ID_FILE);
+        if !file.exists() {
+            self.write(SERVER_ID_FILE, hex::encode(random_bytes::<16>()?).as_bytes())?;
+        }
+        let id = hex::FromHex::from_hex(crate::config::read_settings_file(&file)?.trim());
+        id.map(protocol::ProxyId).map_err(|_| self.failure(format!("{SERVER_ID_FILE} is damaged")))
+    }
+
+    pub fn lock(&self) -> Result<Lock, Failure> {
+        self.try_lock()?.ok_or_else(|| self.failure("another cloudweave process is using it"))
     }
 
     /// `None` if another process has it.

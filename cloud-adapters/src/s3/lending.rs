@@ -1,6 +1,5 @@
 //! A bucket's address and present keys, for another process.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use protocol::{Fault, FaultKind};
@@ -10,7 +9,7 @@ use super::credentials::{KeySource, Keys};
 use super::member::Member;
 use super::{S3Bucket, S3Location, S3Settings};
 use crate::lent::Access;
-use crate::{Adapter, Lent, Network};
+use crate::{Lent, Network};
 
 /// More would overflow the time limits that are multiples of it.
 const PATIENCE_MAX: Duration = Duration::from_hours(24);
@@ -48,10 +47,10 @@ impl S3Bucket {
 }
 
 impl LentBucket {
-    pub(crate) fn adapter(&self, network: Network) -> Result<Arc<dyn Adapter>, String> {
+    pub(crate) fn bucket(&self, network: Network) -> Result<S3Bucket, String> {
         let Self { bucket, prefix, endpoint, region, keys, virtual_host, authorities, patience, member } = self.clone();
         let settings = S3Settings::checked(endpoint.as_deref(), &region, KeySource::Fixed(keys))?;
         let settings = S3Settings { virtual_host, patience: patience.min(PATIENCE_MAX), network, member, ..settings };
-        Ok(Arc::new(S3Bucket::trusting(S3Location { bucket, prefix }, settings, authorities)?))
+        S3Bucket::trusting(S3Location { bucket, prefix }, settings, authorities)
     }
 }

@@ -17,6 +17,7 @@ mod lookup;
 mod member;
 mod metadata;
 mod objects;
+mod plain;
 mod probe;
 mod profile;
 mod request;

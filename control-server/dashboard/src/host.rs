@@ -38,6 +38,7 @@ pub enum Storage {
 /// A team's share as it is to run.
 pub struct SharePlan {
     pub id: ShareId,
+    pub team: String,
     pub name: String,
     pub replicas: Vec<PlannedReplica>,
 }

@@ -7,6 +7,7 @@ mod accounts;
 mod agents;
 mod alerts;
 mod api;
+mod handover;
 mod host;
 mod http;
 mod live;
@@ -22,6 +23,7 @@ mod sign_in;
 mod statistics;
 mod teams;
 
+pub use handover::{Handover, SealedKey};
 pub use host::{Host, HostedReplica, HostedShare, PlannedReplica, SharePlan, Storage};
 pub use http::{Address, Listener, is_loopback_host};
 pub use portal::{Options, Portal, TEAM_ROWS};

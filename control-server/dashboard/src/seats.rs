@@ -112,7 +112,12 @@ impl Portal {
             })
         };
         let replicas = share.seats.into_iter().filter_map(planned).collect();
-        Some(SharePlan { id: ShareId(id_bytes(id)?), name: format!("{}/{}", team.name, share.name), replicas })
+        Some(SharePlan {
+            id: ShareId(id_bytes(id)?),
+            team: share.team,
+            name: format!("{}/{}", team.name, share.name),
+            replicas,
+        })
     }
 
     /// Has these shares run as they are now described, or not at all if they have ended.

@@ -100,15 +100,9 @@ impl Fleet {
     }
 
     pub fn take_writes(&mut self) -> Vec<Write> {
-        let proxies = self.records.take_written().into_iter();
-        let tokens = self.invitations.take_written().into_iter();
-        let proxies = proxies.map(|id| Write::new(Table::Proxies, &id, self.records.get(&id)));
-        let agents =
-            self.agents.take_written().into_iter().map(|id| Write::new(Table::Agents, &id, self.agents.get(&id)));
-        proxies
-            .chain(tokens.map(|id| Write::new(Table::JoinTokens, &id, self.invitations.get(&id))))
-            .chain(agents)
-            .collect()
+        let proxies = Write::of_changes(Table::Proxies, &mut self.records);
+        let tokens = Write::of_changes(Table::JoinTokens, &mut self.invitations);
+        [proxies, tokens, Write::of_changes(Table::Agents, &mut self.agents)].concat()
     }
 
     pub fn take_events(&mut self) -> Vec<FleetEvent> {
@@ -167,19 +161,23 @@ impl Fleet {
         }
     }
 
-    /// The id of the proxy in the server's own process. `fresh` is used if there is none yet.
-    pub fn own_proxy(&mut self, name: &str, fresh: ProxyId) -> Result<ProxyId, String> {
-        let own = self.members().find(|(_, record)| record.is_own).map(|(id, record)| (id, record.clone()));
+    /// Enlists the proxy within a server's process, and gives its name. With no `name` it keeps the one that it has.
+    pub fn own_proxy(&mut self, id: ProxyId, name: Option<&str>) -> Result<String, String> {
+        let known = self.members().find(|(other, _)| *other == id).map(|(_, record)| record.clone());
+        let numbered = (1..).map(|number| if number == 1 { "server".into() } else { format!("server-{number}") });
+        let free = numbered.into_iter().find(|name| self.named(name).is_err());
+        let name =
+            name.map(String::from).or(known.as_ref().map(|known| known.name.clone())).or(free).unwrap_or_default();
         let new =
             Record { name: String::new(), standing: Standing::Serving, is_standby: false, is_own: true, expires: None };
-        let (id, record) = own.unwrap_or((fresh, new));
+        let record = known.unwrap_or(new);
         if record.name != name {
-            self.check_free(name)?;
-            self.records.insert(id, Record { name: name.into(), ..record });
+            self.check_free(&name)?;
+            self.records.insert(id, Record { name: name.clone(), ..record });
             self.map.remove(id);
             self.chart(id);
         }
-        Ok(id)
+        Ok(name)
     }
 
     /// Only the secret's digest is kept. Returns the name that the proxy will have.

@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use merge_engine::tree::{Conflict, ConflictKey};
-use protocol::message::Answer;
 use protocol::{Digest, Timestamp, Version, VersionId};
 
 use super::{Log, LogRow};
@@ -115,12 +114,7 @@ impl Share {
         let waiting = self.replicas.iter().flat_map(|r| r.changes.all.iter().filter_map(|id| r.view.fresh(*id)));
         for fresh in waiting {
             digests.insert(fresh.taken.content.digest);
-            digests.extend(fresh.answers.iter().filter_map(|(_, answer)| match answer {
-                Answer::Merged(made) | Answer::Marked(made) | Answer::Disputed(made) | Answer::Folded(_, made) => {
-                    Some(made.content.digest)
-                }
-                Answer::Stale(_) | Answer::No(_) => None,
-            }));
+            digests.extend(fresh.answers.iter().filter_map(|(_, answer)| Some(answer.made()?.content.digest)));
         }
         digests.extend(self.shelf.pins.keys().map(|content| content.digest));
         self.prune(digests.into_iter().collect(), now);

@@ -2,6 +2,7 @@
 
 mod agents;
 mod sessions;
+mod turns;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use protocol::link::{Access, Authority, Directive, Endpoint, Identity, JoinToken, Refusal};
+use protocol::link::{Authority, Endpoint, Identity, JoinToken, Place, Refusal};
 use protocol::message::{Order, Report, Work};
 use protocol::{Fault, ProxyId, ReplicaId, ShareId, SiteId, Timestamp};
 use serde::Serialize;
@@ -28,12 +29,15 @@ use sessions::Session;
 pub const SERVER_ROWS: ShareId = ShareId([0; 16]);
 const TICKS_PER_PATIENCE: u32 = 10;
 
-/// Holds the replicas' credentials and notes, and lends them to proxies. It also knows the commands' form.
+/// Holds the replicas' credentials, and lends them to proxies. It also knows the commands' form.
 #[async_trait]
 pub trait Lender: Send + Sync {
-    async fn access(&self, share: ShareId, replica: ReplicaId, with_notes: bool) -> Result<Access, Fault>;
+    async fn access(&self, share: ShareId, replica: ReplicaId) -> Result<(SiteId, Place), Fault>;
+    /// The bucket for the share's history, if it has one.
+    async fn archive(&self, share: ShareId) -> Result<Option<Vec<u8>>, Fault>;
+    /// Whose packets come from this address, if another server passes them on.
+    async fn client_behind(&self, address: SocketAddr) -> Option<SocketAddr>;
     async fn token(&self, share: ShareId, replica: ReplicaId, refused: Option<String>) -> Result<String, Fault>;
-    async fn note(&self, share: ShareId, replica: ReplicaId, key: &str, bytes: Option<Vec<u8>>) -> Result<(), Fault>;
     /// Carries out a command, as far as the agent's member may.
     async fn command(
         &self,
@@ -48,6 +52,7 @@ struct State {
     fleet: Fleet,
     sessions: BTreeMap<ProxyId, Session>,
     engines: BTreeMap<ShareId, Arc<Engine>>,
+    teams: BTreeMap<ShareId, Arc<str>>,
 }
 
 pub struct Hub {
@@ -97,7 +102,12 @@ impl Hub {
         let fleet = Fleet::load(&mut *store, settings).await?;
         Ok(Arc::new(Self {
             map: watch::Sender::new(Arc::new(fleet.map().clone())),
-            state: Mutex::new(State { fleet, sessions: BTreeMap::new(), engines: BTreeMap::new() }),
+            state: Mutex::new(State {
+                fleet,
+                sessions: BTreeMap::new(),
+                engines: BTreeMap::new(),
+                teams: BTreeMap::new(),
+            }),
             store: tokio::sync::Mutex::new(Ok(store)),
             endpoint,
             authority,
@@ -161,12 +171,8 @@ impl Hub {
 
     /// Tells the proxies, which then need not wait to find out.
     pub async fn close(&self) {
-        let store =
-            std::mem::replace(&mut *self.store.lock().await, Err(StoreError::Failed("the server has stopped".into())));
         self.endpoint.close().await;
-        if let Ok(store) = store {
-            store.close().await;
-        }
+        *self.store.lock().await = Err(StoreError::Failed("the server has stopped".into()));
     }
 
     async fn commit(&self, writes: impl FnOnce() -> Vec<Write>) -> Result<(), StoreError> {
@@ -195,7 +201,10 @@ impl Hub {
                 false => Refusal::Lasting("it has been revoked".into()),
             });
         }
-        sessions.iter_mut().for_each(|(id, session)| session.update_directory(fleet.directory(*id)));
+        for (id, session) in sessions {
+            session.update_directory(fleet.directory(*id));
+            session.release_orders(self.clock.now());
+        }
         self.map.send_replace(Arc::new(fleet.map().clone()));
     }
 
@@ -206,10 +215,9 @@ impl Hub {
         self.transact(change).await?.map_err(CommandError::Refused)
     }
 
-    pub async fn own_proxy(&self, name: &str) -> Result<(ProxyId, Identity), CommandError> {
-        let fresh = ProxyId(random()?);
-        let id = self.command(|fleet, _| fleet.own_proxy(name, fresh)).await?;
-        Ok((id, self.authority.issue(id)?))
+    /// For the proxy within a server's process. Gives its name, which with no `name` is chosen.
+    pub async fn own_proxy(&self, id: ProxyId, name: Option<&str>) -> Result<(String, Identity), CommandError> {
+        Ok((self.command(|fleet, _| fleet.own_proxy(id, name)).await?, self.authority.issue(id)?))
     }
 
     /// The token, and the name that its proxy will have.
@@ -254,14 +262,17 @@ impl Hub {
     }
 
     /// A proxy is not let go while a share that is attached needs it.
-    pub fn attach(&self, share: ShareId, engine: Arc<Engine>) {
-        self.state.lock().engines.insert(share, engine);
+    pub fn attach(&self, share: ShareId, team: &str, engine: Arc<Engine>) {
+        let mut state = self.state.lock();
+        state.engines.insert(share, engine);
+        state.teams.insert(share, team.into());
     }
 
     /// Halts the share's work on every proxy, and refuses its reports from now on.
     pub fn detach(&self, share: ShareId) {
         let mut state = self.state.lock();
         state.engines.remove(&share);
+        state.teams.remove(&share);
         state.sessions.values_mut().for_each(|session| session.end_share(share));
     }
 }
@@ -269,7 +280,7 @@ impl Hub {
 impl Proxies for Hub {
     /// An order for a session that has ended is dropped. The share fails it when it sees the new map.
     fn send(&self, mut order: Order, reports: mpsc::Sender<Report>) {
-        let sessions = &mut self.state.lock().sessions;
+        let State { sessions, teams, .. } = &mut *self.state.lock();
         order.issue_tickets(|proxy| sessions.get(&proxy).map(|session| session.key));
         // Whoever served it before is shut out at once, whether or not it has heard so.
         if let Work::Open { replica, .. } = order.work {
@@ -280,7 +291,9 @@ impl Proxies for Hub {
                 session.serves.insert((order.share, replica), reports.clone());
             }
             session.tasks.insert((order.share, order.task), reports);
-            session.direct(Directive::Order(order));
+            let team = teams.get(&order.share).cloned().unwrap_or_default();
+            session.turns.offer(team, order);
+            session.release_orders(self.clock.now());
         }
     }
 }

@@ -5,12 +5,13 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use protocol::link::{Call, Channel, Directive, Directory, Incoming, Refusal, Reply, Responder, TicketKey};
+use protocol::link::{Access, Call, Channel, Directive, Directory, Incoming, Refusal, Reply, Responder, TicketKey};
 use protocol::message::Report;
 use protocol::{Fault, ProxyId, ReplicaId, SessionId, ShareId, TaskId, Timestamp};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use super::turns::Turns;
 use super::{Hub, random};
 use crate::engine::CommandError;
 
@@ -26,6 +27,7 @@ pub(super) struct Session {
     /// The shares bound how many orders are out.
     outbox: mpsc::UnboundedSender<Directive>,
     directory: Directory,
+    pub turns: Turns,
     /// The only reports that it may give, and where each goes.
     pub tasks: BTreeMap<(ShareId, TaskId), mpsc::Sender<Report>>,
     /// The only replicas for which it may give hints and keep notes.
@@ -38,6 +40,10 @@ impl Session {
         let _ = self.outbox.send(directive);
     }
 
+    pub fn release_orders(&mut self, now: Timestamp) {
+        self.turns.take(now).into_iter().for_each(|order| self.direct(Directive::Order(order)));
+    }
+
     pub fn update_directory(&mut self, directory: Directory) {
         if self.directory != directory {
             self.directory.clone_from(&directory);
@@ -48,6 +54,7 @@ impl Session {
     pub fn end_share(&mut self, share: ShareId) {
         self.tasks.retain(|(of, _), _| *of != share);
         self.serves.retain(|(of, _), _| *of != share);
+        self.turns.end_share(share);
         self.direct(Directive::EndShare(share));
     }
 
@@ -76,12 +83,14 @@ impl Hub {
 
     async fn converse(self: &Arc<Self>, channel: &Channel) -> Result<(), Refusal> {
         let greeting = async {
-            let mut call = channel.next_call().await.ok_or_else(|| Fault::other("it left without a word"))?;
-            Ok::<_, Fault>((call.question::<Call>().await?, call))
+            let Some(mut call) = channel.next_call().await else { return Ok(None) };
+            Ok::<_, Fault>(Some((call.question::<Call>().await?, call)))
         };
         let greeting =
             timeout(GREETING_PATIENCE, greeting).await.unwrap_or_else(|_| Err(Fault::other("it says nothing")));
-        match greeting.map_err(|fault| Refusal::Passing(fault.message))? {
+        // One that has dialled several servers leaves all but the first without a word.
+        let Some(greeting) = greeting.map_err(|fault| Refusal::Passing(fault.message))? else { return Ok(()) };
+        match greeting {
             (asked @ (Call::Join { .. } | Call::JoinAsAgent { .. }), call) => {
                 let joined = self.join(asked).await;
                 let refusal = joined.as_ref().err().map(|fault| Refusal::Lasting(fault.message.clone()));
@@ -92,7 +101,8 @@ impl Hub {
             (Call::Hello { address }, call) => {
                 let known: Vec<ProxyId> = self.state.lock().fleet.known().collect();
                 let stranger = || Refusal::Lasting("the server does not know it, so it has to join again".into());
-                self.host(channel, channel.identify(known.into_iter()).ok_or_else(stranger)?, address, call).await
+                let proxy = channel.identify(known.into_iter()).ok_or_else(stranger)?;
+                self.host(channel, proxy, address.or(self.lender.client_behind(channel.address()).await), call).await
             }
             _ => Err(Refusal::Lasting("a session has to start with a greeting".into())),
         }
@@ -131,8 +141,8 @@ impl Hub {
             let mut state = self.state.lock();
             let connected = state.fleet.connect(proxy, address.unwrap_or(channel.address()), self.clock.now());
             let (name, id) = connected.map_err(Refusal::Lasting)?;
-            let (tasks, serves, directory) = Default::default();
-            let session = Session { id, key, channel: channel.clone(), outbox, directory, tasks, serves };
+            let (tasks, serves, directory, turns) = Default::default();
+            let session = Session { id, key, channel: channel.clone(), outbox, directory, turns, tasks, serves };
             // What the proxy remembers from its last session may list one that has been revoked since.
             session.direct(Directive::Directory(state.fleet.directory(proxy)));
             if let Some(older) = state.sessions.insert(proxy, session) {
@@ -192,7 +202,11 @@ impl Hub {
 
     async fn pass_on(&self, proxy: ProxyId, id: SessionId, share: ShareId, report: Report) -> Result<(), Fault> {
         let outlet = self.with_session(proxy, id, |session| match &report {
-            Report::Done { task, .. } => session.tasks.remove(&(share, *task)),
+            Report::Done { task, .. } => {
+                session.turns.end(share, *task);
+                session.release_orders(self.clock.now());
+                session.tasks.remove(&(share, *task))
+            }
             Report::Hint { replica, .. } => session.serves.get(&(share, *replica)).cloned(),
         })?;
         match outlet {
@@ -216,6 +230,8 @@ impl Hub {
                 true => Ok(()),
                 false => Err(Fault::other("another proxy has been given the replica")),
             };
+        let engine =
+            |share| self.state.lock().engines.get(&share).cloned().ok_or_else(|| Fault::other("the share has stopped"));
         self.with_session(proxy, id, |_| ())?;
         let (is_proxy, agent) = {
             let fleet = &self.state.lock().fleet;
@@ -243,14 +259,17 @@ impl Hub {
                 if serves {
                     check_serves(share, replica)?;
                 }
-                self.lender.access(share, replica, serves).await.map(Reply::Access)
+                let (site, place) = self.lender.access(share, replica).await?;
+                let notes = if serves { engine(share)?.notes(replica).await.map_err(failed)? } else { Vec::new() };
+                Ok(Reply::Access(Access { site, place, notes }))
             }
+            Call::Archive(share) => self.lender.archive(share).await.map(Reply::Archive),
             Call::Token { share, replica, refused } => {
                 self.lender.token(share, replica, refused).await.map(Reply::Token)
             }
             Call::Note { share, replica, key, bytes } => {
                 check_serves(share, replica)?;
-                self.lender.note(share, replica, &key, bytes).await.map(|()| Reply::Done)
+                engine(share)?.note(replica, &key, bytes).await.map(|()| Reply::Done).map_err(failed)
             }
             Call::Join { .. } | Call::JoinAsAgent { .. } | Call::Hello { .. } => {
                 Err(Fault::other("the session has begun already"))

@@ -123,7 +123,9 @@ impl Share {
             replica.changes.missing.values_mut().for_each(|absence| absence.confirmed = true);
         }
         let was_held = replica.record.held_at;
-        if replica.record.guard.trips(was_held.unwrap_or(now), replica.pending_deletes(head), head.file_count()) {
+        // Those after a backup reach no other replica.
+        let deletes = if replica.record.is_restored { 0 } else { replica.pending_deletes(head) };
+        if replica.record.guard.trips(was_held.unwrap_or(now), deletes, head.file_count()) {
             if !matching && was_held.is_none() && replica.changes.missing.values().any(|absence| absence.confirmed) {
                 replica.record.held_at = Some(now);
                 let problem = replica.mass_delete_problem(head);
@@ -138,17 +140,21 @@ impl Share {
         let deleted = self.join_head(index, &batch, now);
 
         let replica = &mut self.replicas[index];
-        if deleted > 0 && replica.record.joined {
+        if deleted > 0 && replica.record.joined && !replica.record.is_restored {
             replica.record.guard.count(now, deleted);
         }
-        replica.record.joined |= replica.changes.all.iter().all(|id| !replica.is_on_its_way(*id));
+        if (!replica.record.joined || replica.record.is_restored)
+            && replica.changes.all.iter().all(|id| !replica.is_on_its_way(*id))
+        {
+            (replica.record.joined, replica.record.is_restored) = (true, false);
+        }
     }
 
     /// Returns how many files that deleted.
     pub(super) fn join_head(&mut self, index: usize, batch: &[EntryId], now: Timestamp) -> usize {
         let (markers, batch): (Vec<EntryId>, Vec<EntryId>) =
             batch.iter().partition(|id| self.concerns_a_marker(index, **id));
-        let leases = self.leases_seen_from(index);
+        let (leases, doubtful) = (self.leases_seen_from(index), self.doubtful_deletes(index, &batch));
         self.lift_markers();
         let (settings, replica) = (&self.settings, &mut self.replicas[index]);
         replica.record.waiting.retain(|id| !batch.contains(id));
@@ -168,6 +174,7 @@ impl Share {
         let Deferred { asks, waiting } = absorb(&mut self.head, &mut replica.view, &batch, &mut context);
         let (author, id) = (context.author, replica.id);
         let logged = self.counters.next_change;
+        self.spare(doubtful);
         self.hold_back(index, &waiting, now);
         for marker in markers {
             if self.replicas[index].view.is_changed(marker) {

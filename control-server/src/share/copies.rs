@@ -69,7 +69,7 @@ impl Share {
         of_versions.chain(self.shelf.pins.keys().copied()).collect()
     }
 
-    pub(super) fn check_all_copies(&mut self, now: Timestamp) {
+    pub(crate) fn check_all_copies(&mut self, now: Timestamp) {
         if self.settings.copies > 1 {
             for content in self.all_contents() {
                 self.check_copies(content, None, now);

@@ -9,11 +9,13 @@ mod controls;
 mod copies;
 mod dispatch;
 mod listing;
+mod notes;
 mod notices;
 mod outcomes;
 mod persist;
 mod placement;
 mod replica;
+mod restored;
 mod sources;
 mod viewer;
 
@@ -39,6 +41,7 @@ use crate::snapshots::Shelf;
 use crate::store::Write;
 pub use controls::Deletes;
 pub(crate) use replica::Replica;
+pub use restored::mark_as_backup;
 
 /// Something that a person may want to be told as it happens.
 #[derive(Clone, Debug)]
@@ -85,6 +88,9 @@ pub(crate) struct Counters {
     pub bytes_replaced: u64,
     /// The time of the last change that clean-up has dropped from the log.
     pub history_starts: Option<Timestamp>,
+    /// These rows are a backup's, and have not been run since.
+    #[serde(default)]
+    pub is_backup: bool,
 }
 
 /// An order whose report has not come.
@@ -202,6 +208,9 @@ impl Share {
     /// Does all that can be decided now, and hands over what has to be done about it.
     pub fn advance(&mut self, now: Timestamp) -> Effects {
         self.counters.cleaned_at.get_or_insert(now);
+        if self.counters.is_backup {
+            self.go_on_from_backup(now);
+        }
         for index in 0..self.replicas.len() {
             if self.is_enlisted(index) {
                 self.place(index, now);

@@ -72,6 +72,10 @@ impl Share {
         settings: Settings,
         seed: [u8; 32],
     ) -> Result<Share, StoreError> {
+        use Table::{Conflicts, Documents, Intents, Pins, Replicas, Snapshots, Updates, Versions, Views};
+        let tables =
+            [Table::Counters, Table::Head, Table::Leases, Versions, Conflicts, Replicas, Views, Updates, Intents];
+        store.expect_reads(&[&tables[..], &[Documents, Snapshots, Pins]].concat()).await?;
         let counters =
             read_rows::<(), Counters>(store, Table::Counters).await?.pop().map(|row| row.1).unwrap_or_default();
         let tree: Tree<_> = read_rows::<EntryId, HeadEntry>(store, Table::Head).await?.into_iter().collect();

@@ -44,7 +44,7 @@ impl Replica {
     }
 
     pub fn is_pinned(&self) -> bool {
-        self.member.as_ref().is_none_or(|member| matches!(member.placement, Placement::At(_) | Placement::Agent))
+        self.member.as_ref().is_none_or(|member| !matches!(member.placement, Placement::Anywhere { .. }))
     }
 
     fn leave_home(&mut self, now: Timestamp) {
@@ -142,6 +142,9 @@ impl Share {
     fn should_leave(&self, index: usize, now: Timestamp) -> bool {
         let replica = &self.replicas[index];
         let Some((home, member)) = replica.home().zip(replica.member.as_ref()) else { return false };
+        if let Placement::AtServer { usual, .. } = &member.placement {
+            return self.proxy_named(usual).is_some_and(|usual| usual != home);
+        }
         let may_move = replica.lodging.moved_at.is_none_or(|at| now.since(at) >= STAY_MIN) || replica.failures > 0;
         let is_astray =
             self.preferred_home(index).map_or_else(|| self.map.should_leave(member.site, home), |id| id != home);
@@ -156,17 +159,25 @@ impl Share {
         self.map.serving().filter(reaches).find(|id| self.map.proxies[id].name == *name)
     }
 
+    fn proxy_named(&self, name: &str) -> Option<ProxyId> {
+        let is_it = |node: &topology::Node| node.name == name && node.session.is_some() && node.duty != Duty::Resting;
+        self.map.proxies.iter().find(|(_, node)| is_it(node)).map(|(id, _)| *id)
+    }
+
     /// Proxies that serve the share, or served this replica last, hold its earlier versions.
     fn best_home(&self, index: usize, left: Option<ProxyId>) -> Option<ProxyId> {
         let (replica, map) = (&self.replicas[index], &self.map);
         let member = replica.member.as_ref()?;
-        if member.placement == Placement::Agent {
-            return self.depot(index).map(|_| ProxyId(replica.id.0));
-        }
-        if let Placement::At(name) = &member.placement {
-            let is_it =
-                |node: &topology::Node| node.name == *name && node.session.is_some() && node.duty != Duty::Resting;
-            return map.proxies.iter().find(|(_, node)| is_it(node)).map(|(id, _)| *id);
+        match &member.placement {
+            Placement::Agent => return self.depot(index).map(|_| ProxyId(replica.id.0)),
+            Placement::At(name) => return self.proxy_named(name),
+            // Only a root that has been marked can be told from another folder of the same path.
+            Placement::AtServer { usual, stand_in } => {
+                return self
+                    .proxy_named(usual)
+                    .or_else(|| self.proxy_named(replica.record.root.as_ref().and(stand_in.as_deref())?));
+            }
+            Placement::Anywhere { .. } => {}
         }
         let homes = self.replicas.iter().filter_map(Replica::home);
         let holders: Vec<ProxyId> = homes.chain(replica.record.proxy).filter(|id| Some(*id) != left).collect();
@@ -218,7 +229,9 @@ impl Share {
             replica.lodging.waits_until = None;
         } else if has_waited && replica.lodging.waits_until.replace(NEVER) != Some(NEVER) {
             let cause = match replica.member.as_ref().map(|member| &member.placement) {
-                Some(Placement::At(name)) => format!("its proxy, {name}, is not connected or has been drained"),
+                Some(Placement::At(name) | Placement::AtServer { usual: name, .. }) => {
+                    format!("its proxy, {name}, is not connected or has been drained")
+                }
                 _ => "no proxy is connected; `cloudweave proxies` lists them".into(),
             };
             replica.record.trouble = Some(Fault::new(FaultKind::Unreachable, cause));

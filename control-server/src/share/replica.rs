@@ -50,6 +50,9 @@ pub(crate) struct Record {
     /// The only folders that it holds, unless there are none.
     #[serde(default)]
     pub chosen: Vec<RelPath>,
+    /// The state has come from a backup, and what has changed in it since has yet to join the head.
+    #[serde(default)]
+    pub is_restored: bool,
 }
 
 /// A step that has been ordered, and whose end is not on record.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use merge_engine::snapshot::{Answers, Contents, Dispute, Side, merge};
 use merge_engine::tree::Policy;
-use protocol::message::{Answer, Made, Outcome, PIECE_BYTES, Question, Work};
+use protocol::message::{Made, Outcome, PIECE_BYTES, Question, Work, piece_ranges};
 use protocol::{Content, Digest, EntryId, IdSource, Timestamp};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -21,7 +21,7 @@ use super::{
     Label, Lineage, Packed, SNAPSHOTS_MAX, Shelf, Snapshot, SnapshotInfo, TREE_BYTES_MAX, check_name, digest_of,
     refused, unpack_tree,
 };
-use crate::blobs::{Pieces, piece_ranges, unexpected};
+use crate::blobs::{Pieces, unexpected};
 use crate::engine::{CommandError, Engine};
 use crate::leases::Actor;
 
@@ -219,7 +219,7 @@ impl Reception<'_> {
             let reply =
                 self.engine.request(question.await).await?.map_err(|fault| CommandError::from(fault).about(&path))?;
             let Outcome::Answered(answer) = reply else { return Err(unexpected()) };
-            if let Answer::Merged(made) | Answer::Marked(made) | Answer::Disputed(made) = &answer {
+            if let Some(made) = answer.made() {
                 self.note_made(made.clone());
             }
             self.answers.insert(dispute, answer);

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 use merge_engine::snapshot::Contents;
+use protocol::message::piece_ranges;
 use protocol::{Content, Digest, EntryId, RelPath};
 
 use super::bundle::{Frame, Writer, pack, part_of, reference_range};
 use super::{Shelf, contents_of};
-use crate::blobs::{Pieces, READS_AT_ONCE, compute, piece_ranges, produce};
+use crate::blobs::{Pieces, READS_AT_ONCE, compute, produce};
 use crate::engine::{CommandError, Engine};
 
 /// Below this size, reading the earlier version costs more than it saves.

@@ -7,11 +7,12 @@ use futures::{StreamExt, TryStreamExt};
 use merge_engine::snapshot::{File, Item};
 use parking_lot::Mutex;
 use protocol::RelPath;
+use protocol::message::piece_ranges;
 use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{DateTime, ZipWriter};
 
 use super::refused;
-use crate::blobs::{Pieces, READS_AT_ONCE, compute, piece_ranges, produce};
+use crate::blobs::{Pieces, READS_AT_ONCE, compute, produce};
 use crate::engine::{CommandError, Engine};
 
 /// What has been written and not yet sent.

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
-use super::{Store, StoreError, Table, Write};
+use super::{Rows, Store, StoreError, Table, Write};
 
-type Rows = BTreeMap<Vec<u8>, Vec<u8>>;
+type ById = BTreeMap<Vec<u8>, Vec<u8>>;
 
 /// Clones share their rows, so a simulated restart can find what was committed before it.
 #[derive(Clone, Debug, Default)]
-pub struct MemoryStore(Arc<Mutex<BTreeMap<Table, Rows>>>);
+pub struct MemoryStore(Arc<Mutex<BTreeMap<Table, ById>>>);
 
 #[async_trait]
 impl Store for MemoryStore {
-    async fn read(&mut self, table: Table) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+    async fn read(&mut self, table: Table) -> Result<Rows, StoreError> {
         Ok(self.0.lock().await.get(&table).cloned().unwrap_or_default().into_iter().collect())
     }
 

@@ -1,50 +1,64 @@
 //! The one way to the control state: read a table whole, or commit a set of writes at once.
 
+mod council;
+mod database;
 mod memory;
-mod sql;
+mod postgres;
+mod sqlite;
 
 use async_trait::async_trait;
 use merge_engine::tree::Tracked;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use council::{Council, LEAD_LEASE};
+pub use database::Database;
 pub use memory::MemoryStore;
-pub use sql::SqlStore;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Table {
-    Counters,
-    Head,
-    Log,
-    Versions,
-    Conflicts,
-    Replicas,
-    Views,
-    Updates,
-    Intents,
-    Authority,
-    Proxies,
-    JoinTokens,
-    Catalogue,
-    People,
-    Accounts,
-    Teams,
-    TeamShares,
-    Invitations,
-    Passes,
-    Setup,
-    Audit,
-    Leases,
-    Agents,
-    Documents,
-    Operations,
-    Snapshots,
-    Trees,
-    Pins,
+macro_rules! tables {
+    ($($table:ident $name:literal),* $(,)?) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Table { $($table),* }
+
+        impl Table {
+            const ALL: &[Table] = &[$(Table::$table),*];
+
+            fn name(self) -> &'static str {
+                match self { $(Table::$table => $name),* }
+            }
+        }
+    };
+}
+
+tables! {
+    Counters "counters", Head "head", Log "log", Versions "versions", Conflicts "conflicts", Replicas "replicas",
+    Views "views", Updates "updates", Intents "intents", Leases "leases", Notes "notes",
+    Documents "documents", Operations "operations", Snapshots "snapshots", Trees "trees", Pins "pins",
+    Authority "authority", Proxies "proxies", JoinTokens "join_tokens", Agents "agents", Catalogue "catalogue",
+    People "people", Accounts "accounts", Teams "teams", TeamShares "team_shares", Invitations "invitations",
+    Passes "passes", Setup "setup", Audit "audit",
+}
+
+/// Never edit a released migration; add the next one.
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/0001_share_state.sql"),
+    include_str!("../../migrations/0002_server.sql"),
+    include_str!("../../migrations/0003_teams.sql"),
+    include_str!("../../migrations/0004_leases_and_agents.sql"),
+    include_str!("../../migrations/0005_documents_and_snapshots.sql"),
+    include_str!("../../migrations/0006_several_servers.sql"),
+];
+
+/// Ids and records, in the order of the ids.
+pub type Rows = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// Those that a database at this version has yet to get.
+fn migrations_after(version: i64) -> Result<&'static [&'static str], StoreError> {
+    usize::try_from(version).ok().and_then(|done| MIGRATIONS.get(done..)).ok_or(StoreError::TooNew)
 }
 
 /// Puts a row, or removes it if there is no record.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Write {
     pub table: Table,
     pub id: Vec<u8>,
@@ -59,6 +73,8 @@ pub enum StoreError {
     Fenced,
     #[error("a record is damaged: {0}")]
     Damaged(String),
+    #[error("the database cannot be reached: {0}")]
+    Unreachable(String),
     #[error("{0}")]
     Failed(String),
 }
@@ -66,24 +82,20 @@ pub enum StoreError {
 /// The stored state of one share.
 #[async_trait]
 pub trait Store: Send {
-    /// Every id and record, in the order of the ids.
-    async fn read(&mut self, table: Table) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError>;
+    /// Says that each of these is about to be read once, with no commit in between.
+    async fn expect_reads(&mut self, _tables: &[Table]) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    async fn read(&mut self, table: Table) -> Result<Rows, StoreError>;
 
     /// The last rows whose ids come before this one, last first.
-    async fn read_before(
-        &mut self,
-        table: Table,
-        id: &[u8],
-        limit: usize,
-    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+    async fn read_before(&mut self, table: Table, id: &[u8], limit: usize) -> Result<Rows, StoreError> {
         Ok(self.read(table).await?.into_iter().rev().filter(|row| row.0[..] < *id).take(limit).collect())
     }
 
     /// All of the writes or none, and durable on return. No row is written twice in one commit.
     async fn commit(&mut self, writes: Vec<Write>) -> Result<(), StoreError>;
-
-    /// Lets go of the database in good order. Nothing is lost if this is never called.
-    async fn close(self: Box<Self>) {}
 }
 
 impl Write {
@@ -102,10 +114,7 @@ fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec(value).expect("records hold only plain data")
 }
 
-fn decode<K: DeserializeOwned, V: DeserializeOwned>(
-    table: Table,
-    rows: Vec<(Vec<u8>, Vec<u8>)>,
-) -> Result<Vec<(K, V)>, StoreError> {
+fn decode<K: DeserializeOwned, V: DeserializeOwned>(table: Table, rows: Rows) -> Result<Vec<(K, V)>, StoreError> {
     let damaged = |error: rmp_serde::decode::Error| StoreError::Damaged(format!("{table:?}: {error}"));
     let decode = |(id, record): (Vec<u8>, Vec<u8>)| {
         Ok((rmp_serde::from_slice(&id).map_err(damaged)?, rmp_serde::from_slice(&record).map_err(damaged)?))

@@ -53,6 +53,8 @@ pub enum Call {
     Notices(Vec<Notice>),
     /// A member's command for the agent's share, in the command line's own form.
     Command(Vec<u8>),
+    /// How to reach the bucket that holds the share's history, if one does.
+    Archive(ShareId),
 }
 
 /// What an agent has seen in a folder that a cloud's own client syncs.
@@ -90,6 +92,7 @@ pub enum Reply {
     Token(String),
     Done,
     Answer(Vec<u8>),
+    Archive(Option<Vec<u8>>),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -103,11 +103,12 @@ impl Proxy {
             reading.0.end(taken.clone().map(drop));
             taken
         };
-        let results = futures::stream::iter(files).map(take).buffered(READS_AT_ONCE).collect().await;
+        let results: Vec<_> = futures::stream::iter(files).map(take).buffered(READS_AT_ONCE).collect().await;
         if hold {
-            self.store.commit().await?;
+            let texts = results.iter().flatten().filter(|(_, is_text)| *is_text);
+            self.make_lasting(texts.map(|(taken, _)| taken.content).collect()).await?;
         }
-        Ok(results)
+        Ok(results.into_iter().map(|result| result.map(|(taken, _)| taken)).collect())
     }
 
     async fn download(&self, file: &Original, range: Option<Range<u64>>) -> Result<Download, Fault> {
@@ -116,30 +117,33 @@ impl Proxy {
     }
 
     /// Reads a file, and stores it at least as lastingly as `class`. Text always goes to history, as a base for merges.
-    pub(crate) async fn read_in(&self, file: &Original, class: Option<Class>) -> Result<Taken, Fault> {
+    pub(crate) async fn read_in(&self, file: &Original, class: Option<Class>) -> Result<(Taken, bool), Fault> {
         self.absorb(self.download(file, None).await?, file.size, class, None).await
     }
 
-    /// Reads a file that should hold this content.
+    /// Reads a file that should hold this content or, with none, the history's bucket.
     pub(crate) async fn read_again(
         &self,
-        file: &Original,
+        file: Option<&Original>,
         content: Content,
         class: Class,
         growing: Option<&Arc<Growing>>,
     ) -> Result<(), Fault> {
-        let taken = self.absorb(self.download(file, None).await?, file.size, Some(class), growing).await?;
+        let download =
+            if let Some(file) = file { self.download(file, None).await } else { self.read_archived(content).await };
+        let (taken, _) =
+            self.absorb(download?, file.map_or(content.size, |file| file.size), Some(class), growing).await?;
         if taken.content == content { Ok(()) } else { Err(Fault::lost_race()) }
     }
 
-    /// Each portion is hashed and stored while the next comes in.
+    /// Each portion is hashed and stored while the next comes in. Also says whether it is text.
     async fn absorb(
         &self,
         Download { attributes, bytes: mut stream }: Download,
         size: u64,
         class: Option<Class>,
         growing: Option<&Arc<Growing>>,
-    ) -> Result<Taken, Fault> {
+    ) -> Result<(Taken, bool), Fault> {
         let (mut reading, (mut portion, mut ended)) = (Reading::default(), next_portion(&mut stream, size).await?);
         loop {
             let (bytes_left, growing) = (size - reading.hasher.count() - portion.len() as u64, growing.cloned());
@@ -161,8 +165,8 @@ impl Proxy {
                 self.store.run(store).await
             };
             if ended {
-                let Made { content, sketch, marked } = stored.await?.made();
-                return Ok(Taken { content, attributes, sketch, marked });
+                let (is_text, Made { content, sketch, marked }) = stored.await.map(|all| (all.is_text, all.made()))?;
+                return Ok((Taken { content, attributes, sketch, marked }, is_text));
             }
             (reading, (portion, ended)) = futures::try_join!(stored, next_portion(&mut stream, bytes_left))?;
         }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use cloud_adapters::cloud::Notes;
 use cloud_adapters::platform;
+use cloud_adapters::s3::S3Bucket;
 use cloud_adapters::{Adapter, Lent, NoteKeeper, TokenLender};
 use parking_lot::Mutex;
 use protocol::link::{Access, Call, Channel, Place, Reply};
-use protocol::{Fault, FaultKind, ReplicaId, ShareId};
+use protocol::{Fault, FaultKind, ReplicaId, ShareId, SiteId};
 
 use crate::{Gauges, Replicas};
 
@@ -45,6 +46,13 @@ impl Borrowed {
 
 #[async_trait]
 impl Replicas for Borrowed {
+    async fn archive(&self) -> Result<Option<Arc<S3Bucket>>, Fault> {
+        let channel = self.server.0.lock().clone().ok_or_else(crate::work::halted)?;
+        let Reply::Archive(lent) = channel.call(&Call::Archive(self.share)).await? else { return Err(unexpected()) };
+        lent.map(|bytes| Lent::from_bytes(&bytes)?.bucket(self.gauges.network(SiteId::named("history"))).map(Arc::new))
+            .transpose()
+    }
+
     async fn reach(&self, replica: ReplicaId, serves: bool) -> Result<Arc<dyn Adapter>, Fault> {
         let (share, channel) = (self.share, self.server.0.lock().clone().ok_or_else(crate::work::halted)?);
         let reply = channel.call(&Call::Access { share, replica, serves }).await?;

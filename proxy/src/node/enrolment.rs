@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use cloud_adapters::cloud::write_private;
-use protocol::link::{Call, Channel, Identity, JoinToken, Key, Reply};
+use protocol::link::{Call, Channel, Identity, JoinToken, Key, Refusal, Reply};
 use protocol::{Fault, ProxyId, Timestamp};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,7 @@ pub(super) const ANYWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Enrolment {
     format: u32,
-    /// As `HOST:PORT`.
+    /// As `HOST:PORT`, or several of those with commas between.
     pub server: String,
     pub(super) proxy: ProxyId,
     pub(super) identity: Identity,
@@ -30,11 +30,28 @@ pub struct Enrolment {
     token: Option<protocol::Digest>,
 }
 
-/// IPv4 goes first, since a name such as `localhost` often has an IPv6 address on which nothing listens.
-pub(super) async fn resolve(server: &str) -> Result<SocketAddr, Fault> {
-    let found =
-        tokio::net::lookup_host(server).await.map_err(|error| Fault::other(format!("cannot look it up: {error}")))?;
-    found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| Fault::other("it has no address"))
+/// All of one family. IPv4 goes first, since a name such as `localhost` often has an IPv6 address on which nothing listens.
+pub(super) async fn resolve(servers: &str) -> Result<Vec<SocketAddr>, Fault> {
+    let (mut found, mut failure) = (Vec::new(), Fault::other("it has no address"));
+    for server in servers.split(',') {
+        match tokio::net::lookup_host(server).await {
+            Ok(addresses) => found.extend(addresses),
+            Err(error) => failure = Fault::other(format!("cannot look it up: {error}")),
+        }
+    }
+    let is_ipv6 = found.iter().map(SocketAddr::is_ipv6).min().ok_or(failure)?;
+    found.retain(|address| address.is_ipv6() == is_ipv6);
+    Ok(found)
+}
+
+/// Dials all, and takes the first that answers. There is at least one.
+pub(super) async fn first_to_answer<T, F: Future<Output = Result<T, Refusal>>>(
+    addresses: Vec<SocketAddr>,
+    dial: impl Fn(SocketAddr) -> F,
+) -> Result<T, Refusal> {
+    futures::future::select_ok(addresses.into_iter().map(|address| Box::pin(dial(address))))
+        .await
+        .map(|(first, _)| first)
 }
 
 /// A JSON file that names its format. `None` if there is no such file.
@@ -64,11 +81,16 @@ impl Enrolment {
     /// Spends the token, and stores the result.
     pub async fn join(settings: &NodeSettings, server: String, token: &JoinToken) -> Result<Self, Fault> {
         let ask = async {
-            let address = resolve(&server).await?;
-            let endpoint = NodeSettings { listen: None, ..settings.clone() }.bind(address)?;
+            let addresses = resolve(&server).await?;
+            let endpoint = NodeSettings { listen: None, ..settings.clone() }.bind(addresses[0])?;
             let call = |public_key| Call::Join { secret: token.secret, public_key };
-            let joined =
-                Self::ask(endpoint.dial_server_to_join(address, token).await?, server.clone(), token, call).await;
+            let joined = Self::ask(
+                first_to_answer(addresses, |address| endpoint.dial_server_to_join(address, token)).await?,
+                server.clone(),
+                token,
+                call,
+            )
+            .await;
             endpoint.close().await;
             joined
         };

@@ -25,7 +25,7 @@ pub use enrolment::{Enrolment, load_record};
 use crate::{Folder, Gauges, Proxy, Replicas, Surroundings};
 
 const REDIAL_FIRST: Duration = Duration::from_millis(200);
-const REDIAL_LONGEST: Duration = Duration::from_secs(5);
+const REDIAL_LONGEST: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct NodeSettings {
@@ -65,8 +65,9 @@ pub struct Node {
 
 impl Node {
     pub async fn new(settings: NodeSettings, enrolment: Enrolment) -> Result<Arc<Self>, Fault> {
-        let endpoint =
-            Arc::new(settings.bind(enrolment::resolve(&enrolment.server).await.unwrap_or(enrolment::ANYWHERE))?);
+        let endpoint = Arc::new(
+            settings.bind(enrolment::resolve(&enrolment.server).await.map_or(enrolment::ANYWHERE, |all| all[0]))?,
+        );
         Self::on(endpoint, settings, enrolment, None)
     }
 

@@ -24,7 +24,7 @@ impl Node {
     pub(super) async fn session(&self, welcomed: impl FnMut(String)) -> Refusal {
         let server = self.enrolment.lock().server.clone();
         let channel = match enrolment::resolve(&server).await {
-            Ok(address) => self.endpoint.dial_server(address).await,
+            Ok(all) => enrolment::first_to_answer(all, |address| self.endpoint.dial_server(address)).await,
             Err(fault) => Err(Refusal::Passing(fault.message)),
         };
         match channel {

@@ -139,7 +139,7 @@ impl Packs {
             return self.holds(key, class);
         }
         let Some((record, _, had)) = self.verified_record(key)? else { return Ok(false) };
-        if had < class { self.append(key, &record, class).map(|()| true) } else { Ok(true) }
+        if had < self.class_for(class) { self.append(key, &record, class).map(|()| true) } else { Ok(true) }
     }
 
     /// Whether every piece of the content is here, as [`Packs::secure_record`] has it.
@@ -239,8 +239,9 @@ impl Packs {
     /// Whether the pieces are all here and sound, and make up the content. Damaged ones are forgotten.
     pub fn verify(&self, content: Content) -> io::Result<Soundness> {
         let holding = self.holding(content)?;
+        let sound = Soundness { holding, is_archived: false, is_damaged: false };
         if holding == Holding::Absent {
-            return Ok(Soundness::Sound(holding));
+            return Ok(sound);
         }
         let (mut hasher, mut is_whole) = (blake3::Hasher::new(), true);
         for chunk in self.chunks_of(content).unwrap_or_default() {
@@ -250,10 +251,10 @@ impl Packs {
             }
         }
         if is_whole && Digest::from(hasher.finalize()) == content.digest {
-            return Ok(Soundness::Sound(holding));
+            return Ok(sound);
         }
         self.forget(Key::Layout(content.digest));
-        Ok(if holding == Holding::Kept { Soundness::Damaged } else { Soundness::Sound(Holding::Absent) })
+        Ok(Soundness { holding: Holding::Absent, is_damaged: holding == Holding::Kept, ..sound })
     }
 
     /// `content` is that of the bytes.

@@ -13,6 +13,7 @@ mod tests;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use protocol::Fault;
@@ -24,6 +25,7 @@ use packs::{Packs, Pin};
 pub(crate) struct Store {
     disk: Arc<dyn Disk>,
     packs: Arc<Mutex<Option<Arc<Packs>>>>,
+    caches_only: AtomicBool,
 }
 
 fn store_fault(error: io::Error) -> Fault {
@@ -37,7 +39,16 @@ fn store_fault(error: io::Error) -> Fault {
 
 impl Store {
     pub fn new(disk: Arc<dyn Disk>) -> Self {
-        Self { disk, packs: Arc::default() }
+        Self { disk, packs: Arc::default(), caches_only: false.into() }
+    }
+
+    /// With history in a bucket, whatever would go into history here goes into the cache.
+    pub fn set_caches_only(&self, is_so: bool) {
+        self.caches_only.store(is_so, Ordering::Relaxed);
+    }
+
+    pub fn caches_only(&self) -> bool {
+        self.caches_only.load(Ordering::Relaxed)
     }
 
     pub fn is_open(&self) -> bool {
@@ -62,12 +73,13 @@ impl Store {
         &self,
         work: impl FnOnce(&Arc<Packs>) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Fault> {
-        let (slot, disk) = (self.packs.clone(), self.disk.clone());
+        let (slot, disk, caches_only) = (self.packs.clone(), self.disk.clone(), self.caches_only());
         let opened_then_work = move || {
             let packs = match &mut *slot.lock() {
                 Some(packs) => packs.clone(),
                 empty => empty.insert(Arc::new(Packs::open(disk)?)).clone(),
             };
+            packs.caches_only.store(caches_only, Ordering::Relaxed);
             work(&packs)
         };
         self.compute(opened_then_work).await?.map_err(store_fault)

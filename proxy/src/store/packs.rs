@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -45,6 +46,7 @@ pub(crate) struct Packs {
     index: Index,
     state: Mutex<State>,
     committing: Mutex<()>,
+    pub(super) caches_only: AtomicBool,
 }
 
 /// While it lives, no pack that has been used since it was taken is evicted.
@@ -74,8 +76,13 @@ impl Packs {
         };
         let found: BTreeMap<u32, Class> = disk.names()?.iter().filter_map(|name| pack::parse_file_name(name)).collect();
         let highest = indexed.keys().chain(found.keys()).copied().max().unwrap_or(0);
-        let packs =
-            Self { disk, index, state: Mutex::new(State { highest, ..State::default() }), committing: Mutex::new(()) };
+        let packs = Self {
+            disk,
+            index,
+            state: Mutex::new(State { highest, ..State::default() }),
+            committing: Mutex::new(()),
+            caches_only: false.into(),
+        };
         for (id, class) in found {
             packs.recover(id, class, indexed.get(&id).copied())?;
         }
@@ -181,8 +188,13 @@ impl Packs {
         self.state.lock().uncommitted.insert(key, None);
     }
 
+    pub(super) fn class_for(&self, wanted: Class) -> Class {
+        if self.caches_only.load(Ordering::Relaxed) { Class::Cache } else { wanted }
+    }
+
     /// The record is durable after the next [`Packs::commit`]. One that history has already is replaced if it is damaged.
     pub fn put(&self, key: Key, bytes: &[u8], class: Class) -> io::Result<()> {
+        let class = self.class_for(class);
         let is_there = self.holds(key, class)? && self.secure_record(key, class)?;
         if is_there { Ok(()) } else { self.append(key, &pack::encode(key, bytes)?, class) }
     }

@@ -12,6 +12,7 @@ use protocol::message::{Source, Wanted};
 use protocol::{Digest, Fault, FaultKind, ProxyId};
 
 use super::not_held;
+use crate::archive::ARCHIVE;
 use crate::store::growing::Growing;
 use crate::store::pack::Class;
 use crate::store::packs::Packs;
@@ -102,6 +103,7 @@ impl Proxy {
             if !joined {
                 let mut wanted = wanted.clone();
                 wanted.sources.retain(|source| source.proxy != self.id || source.original.is_some());
+                wanted.sources.extend(self.store.caches_only().then(|| Source::new(ARCHIVE, None)));
                 leads.push(Lead {
                     wanted,
                     class,
@@ -151,7 +153,7 @@ impl Proxy {
 
     /// Gives back those that did not come.
     async fn try_source(&self, proxy: ProxyId, leads: Vec<Lead>) -> Vec<Lead> {
-        let is_own = proxy == self.id;
+        let is_own = proxy == self.id || proxy == ARCHIVE;
         let (small, single): (Vec<_>, Vec<_>) =
             leads.into_iter().partition(|lead| !is_own && lead.wanted.content.size <= BUNDLED_BYTES_MAX);
         let bundled = async {
@@ -164,9 +166,17 @@ impl Proxy {
             }
         };
         let one = |lead: Lead| async move {
-            let outcome = match lead.source().original.as_ref().filter(|_| is_own) {
-                Some(file) => self.read_again(file, lead.wanted.content, lead.class, Some(&lead.growing)).await,
-                None => self.pull_blocks(&lead).await,
+            let outcome = match is_own {
+                true => {
+                    self.read_again(
+                        lead.source().original.as_ref(),
+                        lead.wanted.content,
+                        lead.class,
+                        Some(&lead.growing),
+                    )
+                    .await
+                }
+                false => self.pull_blocks(&lead).await,
             };
             Vec::from_iter(lead.conclude(outcome))
         };

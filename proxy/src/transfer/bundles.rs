@@ -103,7 +103,7 @@ impl Proxy {
             if let Some(bytes) = held {
                 return Ok(bytes);
             }
-            self.read_again(original.ok_or_else(not_held)?, content, Class::Cache, None).await?;
+            self.read_again(Some(original.ok_or_else(not_held)?), content, Class::Cache, None).await?;
             self.store.run(move |packs| packs.read_whole(content)).await
         };
         let reads: Vec<_> = held.into_iter().enumerate().map(|(index, held)| complete(index, held)).collect();

@@ -119,7 +119,7 @@ impl Proxy {
         if Arc::ptr_eq(&offer.growing, &growing) {
             let reading = Reading(growing);
             self.detach(|proxy| async move {
-                reading.0.end(proxy.read_again(&file, content, Class::Cache, Some(&reading.0)).await);
+                reading.0.end(proxy.read_again(Some(&file), content, Class::Cache, Some(&reading.0)).await);
             });
         }
         Ok(offer)

@@ -135,13 +135,8 @@ fn viewers_strangers_and_those_locked_out_change_nothing() {
     other.until(|typist| state(typist).locked_by.as_deref() == Some("Ada") && !state(typist).may_edit);
     for typist in [&mut other, &mut viewer] {
         typist.replace(4, 0, " later");
-        assert_eq!(
-            typist
-                .hear(Duration::from_secs(60))
-                .filter(|heard| *heard == ToBrowser::Held)
-                .or_else(|| typist.hear(Duration::from_secs(60))),
-            Some(ToBrowser::Held)
-        );
+        // Signs of life and word of the others' cursors may come first.
+        assert!((0..20).any(|_| typist.hear(Duration::from_secs(60)) == Some(ToBrowser::Held)));
     }
     types(&mut holder, 0, "my ");
     assert_eq!(holder.text(), "my text");

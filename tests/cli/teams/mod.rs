@@ -8,5 +8,5 @@ mod pages;
 mod programs;
 mod roles;
 mod signing_in;
-mod typist;
+pub mod typist;
 mod webhooks;

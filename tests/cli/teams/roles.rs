@@ -31,7 +31,7 @@ const NEEDS: [(&str, &str); 7] = [
         "owner",
         "POST /teams, PATCH T, DELETE T, PATCH T/members/{person}, GET T/invitations, POST T/invitations, \
          DELETE T/invitations/{invitation}, GET T/webhook, PUT T/webhook, DELETE T/webhook, GET T/audit, POST T/shares, DELETE S, \
-         DELETE N, GET S/tokens, POST S/tokens, DELETE S/tokens/{token}",
+         POST S/verify, DELETE N, GET S/tokens, POST S/tokens, DELETE S/tokens/{token}",
     ),
     (
         "administrator",

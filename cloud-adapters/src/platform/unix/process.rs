@@ -36,3 +36,12 @@ pub fn usual_browser() -> Option<Command> {
     let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
     if cfg!(target_os = "macos") { Some("open") } else { has_desktop.then_some("xdg-open") }.map(Command::new)
 }
+
+/// Runs this program afresh, with the same arguments and process id. Returns only if that fails.
+pub fn start_again() -> io::Error {
+    use std::os::unix::process::CommandExt;
+    let mut arguments = std::env::args_os();
+    // After an upgrade the running file is gone, and the name that it was started by leads to the new one.
+    let program = std::env::current_exe().ok().filter(|file| file.exists()).map(Into::into).or(arguments.next());
+    std::process::Command::new(program.unwrap_or_default()).args(std::env::args_os().skip(1)).exec()
+}

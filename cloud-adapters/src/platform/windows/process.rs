@@ -37,3 +37,7 @@ pub fn usual_browser() -> Option<Command> {
     opener.arg("url.dll,FileProtocolHandler");
     Some(opener)
 }
+
+pub fn start_again() -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, "on Windows that is left to the service manager")
+}

@@ -1,7 +1,7 @@
-//! Comparing versions, and settling conflicts.
+//! Comparing versions, checking their content, and settling conflicts.
 
 use axum::Json;
-use control_server::{ConflictInfo, Keep, Loaded, Sides, VersionInfo};
+use control_server::{ConflictInfo, Keep, Loaded, Sides, Verified, VersionInfo};
 use merge_engine::content::{Span, word_diff};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -9,7 +9,7 @@ use utoipa_axum::routes;
 
 use super::files::{PathQuery, picture_type};
 use super::{Asked, Done, Page, Paging, Reply, Routes, Sent, done, parse_path};
-use crate::http::{EDITOR, InShare, VIEWER};
+use crate::http::{EDITOR, InShare, OWNER, VIEWER};
 use crate::refusal::{Answer, Refusal};
 
 const SHOWN_BYTES_MAX: usize = 200_000;
@@ -21,6 +21,7 @@ pub fn routes() -> Routes {
         .routes(routes!(list_conflicts))
         .routes(routes!(get_conflict))
         .routes(routes!(resolve))
+        .routes(routes!(verify))
 }
 
 #[derive(Clone, Deserialize, IntoParams)]
@@ -120,6 +121,14 @@ pub async fn compare_words(access: InShare<VIEWER>, Asked(pair): Asked<Pair>) ->
     let (old, new) = (before.as_ref().map(shown), shown(&after));
     let differences = differences(before.map_or(Some(Vec::new()), |before| before.bytes), after.bytes).await;
     Ok(Json(Comparison { old, new, differences }))
+}
+
+/// Read back all stored content, and mend what is damaged from another holder or a replica.
+#[utoipa::path(post, path = "/shares/{share}/verify", tag = "files",
+    responses((status = 200, body = Verified)), security(("bearer" = ["owner"])))]
+async fn verify(access: InShare<OWNER>) -> Reply<Verified> {
+    let _turn = access.portal.limits.take_turn(crate::http::Work::Preview, &access.person)?;
+    Ok(Json(access.hosted.engine.verify().await?))
 }
 
 /// The conflicts that wait for a person.

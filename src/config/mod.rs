@@ -1,5 +1,8 @@
 //! The settings file.
 
+mod archive;
+mod mistakes;
+
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
@@ -15,9 +18,10 @@ use proxy::Gauges;
 use serde::Deserialize;
 
 use crate::Failure;
-use crate::location::resolve;
+use crate::location::{Location, refuse_overlaps, resolve};
 use crate::remotes::{RemoteTable, Remotes, known_kinds};
 use crate::units::{parse_duration, parse_rate, parse_size};
+pub use archive::Archive;
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 pub const CACHE_BYTES: u64 = 2 << 30;
@@ -56,6 +60,10 @@ text_setting!(Idle(Duration), |text| match parse_duration(text)? {
     span if (Duration::from_secs(1)..=Duration::from_hours(24 * 365)).contains(&span) => Ok(span),
     _ => Err(format!("`{text}` is not between 1s and 1y")),
 });
+text_setting!(Bucket(Location), |text| match Location::parse(text.trim().as_ref())? {
+    location @ (Location::S3 { .. } | Location::Remote { .. }) => Ok(location),
+    _ => Err(format!("`{text}` is neither s3://BUCKET/PREFIX nor REMOTE:BUCKET/PREFIX")),
+});
 text_setting!(Pattern(PathPattern), PathPattern::new);
 text_setting!(SpanOrOff(Duration), |text| match text.trim().eq_ignore_ascii_case("off") {
     true => Ok(Duration::ZERO),
@@ -80,6 +88,8 @@ pub struct Config {
     remote_tables: BTreeMap<String, RemoteTable>,
     #[serde(skip)]
     pub remotes: Remotes,
+    #[serde(skip)]
+    pub archive: Option<Archive>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -119,6 +129,7 @@ pub struct Hooks {
 struct HistoryTable {
     max_age: Option<Span>,
     max_size: Option<Size>,
+    bucket: Option<Bucket>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -173,16 +184,21 @@ impl Config {
     }
 
     fn parse(text: &str, file: &Path) -> Result<Config, String> {
-        let mut config: Config = toml::from_str(text).map_err(|error| {
-            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            format!("line {}: {}", before.matches('\n').count() + 1, error.message())
-        })?;
+        let mut config: Config = toml::from_str(text).map_err(|error| mistakes::explain(text, &error))?;
+        mistakes::check_remotes(text)?;
         let is_unknown = |kind: &&String| !known_kinds().split(", ").any(|known| known.eq_ignore_ascii_case(kind));
         if let Some(kind) = config.server.preferred_proxies.keys().find(is_unknown) {
             return Err(format!("[server.preferred_proxies]: `{kind}` is not one of {}", known_kinds()));
         }
         config.remotes = Remotes::new(file.into(), std::mem::take(&mut config.remote_tables));
+        config.archive =
+            config.history.bucket.take().map(|bucket| Archive { location: bucket.0, remotes: config.remotes.clone() });
         Ok(config.limited_to(None))
+    }
+
+    pub fn check_apart_from_history(&self, replicas: &[Location]) -> Result<(), Failure> {
+        let history = self.archive.iter().map(|archive| archive.location.clone());
+        refuse_overlaps(&Vec::from_iter(history.chain(replicas.iter().cloned())))
     }
 
     pub fn rate_max(&self) -> Option<u64> {
@@ -195,8 +211,8 @@ impl Config {
         self
     }
 
-    pub fn fleet(&self) -> FleetSettings {
-        let (server, usual) = (&self.server, FleetSettings::default());
+    pub fn fleet(&self, usual: FleetSettings) -> FleetSettings {
+        let server = &self.server;
         FleetSettings {
             patience: server.proxy_timeout.as_ref().map_or(usual.patience, |span| span.0),
             certificate_lifetime: server
@@ -230,6 +246,8 @@ impl Config {
             policies: self.merge.rules.into_iter().map(|rule| (rule.path.0, rule.policy.0)).collect(),
             stale_window: self.merge.stale_saves.map_or(defaults.stale_window, |span| span.0),
             devices: self.merge.devices,
+            has_archive: self.archive.is_some(),
+            copies: if self.archive.is_some() { 1 } else { defaults.copies },
             history_age_max: self.history.max_age.map_or(defaults.history_age_max, |span| span.0),
             history_bytes_max: self.history.max_size.map_or(defaults.history_bytes_max, |size| size.0),
             lease_idle: self.leases.idle.map_or(defaults.lease_idle, |span| span.0),
@@ -261,7 +279,17 @@ mod tests {
     fn a_mistake_is_named_with_its_line() {
         for (text, want) in [
             ("[history]\n\nmax_age = 'soon'", "line 3: `soon` is not a duration"),
-            ("[merge]\ndevice = []", "line 2: unknown field `device`"),
+            ("[merge]\ndevice = []", "line 2: there is no key `device` here; the nearest is `devices`"),
+            ("[histroy]", "line 1: there is no key `histroy` here; the nearest is `history`"),
+            (
+                "[remotes.a]\ntype = 'S3'\nRegoin = 'x'",
+                "line 3: there is no key `Regoin` here; the nearest is `region`",
+            ),
+            (
+                "[remotes.a]\nclient-id = 'x'\ntype = 'dropbox'",
+                "line 2: there is no key `client-id` here; the nearest is `client_id`",
+            ),
+            ("[history]\nbucket = '/tmp'", "line 2: `/tmp` is neither"),
         ] {
             assert!(Config::parse(text, Path::new("")).err().unwrap().starts_with(want), "{text}");
         }
