@@ -34,6 +34,7 @@ const NEEDS_A_PERSON: u8 = 1;
 const COULD_NOT_RUN: u8 = 2;
 
 fn main() -> ExitCode {
+    cloud_adapters::platform::limit_heaps();
     let arguments = Arguments::parse();
     output::set_log_format(arguments.log_format);
     let outcome = match arguments.command {

@@ -12,6 +12,8 @@ use topology::Route;
 
 use crate::settings::NEVER;
 
+/// In a burst of so many changes, it pays to take neighbours together.
+pub(crate) const BURST_ENTRIES_MIN: usize = 1000;
 const BATCH_FILES_MAX: usize = 256;
 const BATCH_BYTES_MAX: u64 = 8 << 20;
 const HOPEFUL_FAILURES_MAX: u32 = 4;

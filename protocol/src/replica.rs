@@ -52,7 +52,7 @@ impl FileKey {
 
 /// The replica's own tag for one state of a file. It changes whenever the bytes do, and maybe at other times.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Revision(pub Box<str>);
+pub struct Revision(pub std::sync::Arc<str>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Open {

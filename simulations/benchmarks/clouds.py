@@ -51,7 +51,9 @@ class Cloud:
         proxy = self.remote["endpoint"].replace("https:", "http:")
         options = ["--config", "rclone.conf", "--ca-cert", self.remote["ca_file"], "--track-renames"]
         self.calls()
-        measure([RCLONE, "sync", *options, "a", "cloud:peer"], self.scratch, {"HTTPS_PROXY": proxy, "HTTP_PROXY": proxy})
+        measure(
+            [RCLONE, "sync", *options, "a", "cloud:peer"], self.scratch, {"HTTPS_PROXY": proxy, "HTTP_PROXY": proxy}
+        )
         return self.calls()
 
     def add_files(self, folder: str, count: int) -> None:
@@ -78,12 +80,17 @@ def count_calls(cloud: Cloud) -> None:
     (cloud.scratch / "a/old").rename(cloud.scratch / "a/new")
     kinds = [call["kind"] for call in cloud.ours()]
     transfers = kinds.count("Upload") + kinds.count("Download")
-    print(f"{cloud.kind}: renaming 1,000 files: {len(kinds)} calls, {kinds.count('Write')} writes, {transfers} transfers")
+    print(
+        f"{cloud.kind}: renaming 1,000 files: {len(kinds)} calls, {kinds.count('Write')} writes, {transfers} transfers"
+    )
 
 
 def main() -> None:
     for kind in ROOTS:
-        with tempfile.TemporaryDirectory() as folder, running([CLOUDWEAVE, "emulate", kind, "--dir", "."], Path(folder)):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            running([CLOUDWEAVE, "emulate", kind, "--dir", "."], Path(folder)),
+        ):
             wait_until(Path(folder, "config.toml").exists, "the emulator")
             count_calls(Cloud(kind, Path(folder)))
 

@@ -82,7 +82,7 @@ def history(binary: Path, trace: Path, scratch: Path) -> None:
             total += len(content)
     measure([*ours(binary), "--once"], scratch)
     kept = sum(file.stat().st_size for file in (scratch / "state").rglob("*") if file.is_file())
-    print(f"{SAVES} versions of {total / 1e6:.1f} MB in all: the state folder has {kept / 1e6:.2f} MB, {kept / total:.3f}")
+    print(f"{SAVES} versions, {total / 1e6:.1f} MB: the state folder has {kept / 1e6:.2f} MB, ratio {kept / total:.3f}")
 
 
 def main() -> None:
@@ -92,7 +92,8 @@ def main() -> None:
     parser.add_argument("--without", nargs="*", choices=["rclone", "Unison", "Syncthing"], default=[])
     parser.add_argument("--trace", type=Path, help="an editing trace, whose versions' history is measured")
     arguments = parser.parse_args()
-    if missing := [peer.lower() for peer in {"Unison", "Syncthing"} - {*arguments.without} if not shutil.which(peer.lower())]:
+    needed = [peer.lower() for peer in ("Unison", "Syncthing") if peer not in arguments.without]
+    if missing := [program for program in needed if not shutil.which(program)]:
         raise SystemExit(f"a peer is not installed; on Debian, run `apt-get install {' '.join(missing)}`")
     if not arguments.binary:
         prepare()

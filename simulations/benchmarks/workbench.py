@@ -28,6 +28,8 @@ def prepare() -> None:
 
 def measure(command: Command, folder: Path, environment: dict[str, str] | None = None) -> Cost:
     """The time includes flushing the disk, so that a program gains nothing by leaving that undone."""
+    # A child's peak memory starts at its parent's, which this resets.
+    Path("/proc/self/clear_refs").write_text("5")
     os.sync()
     start = time.monotonic()
     with (folder / "log").open("w") as log:

@@ -234,22 +234,27 @@ impl Place {
     }
 }
 
-/// Finds the places of paths. It remembers the last folder, since a batch mostly stays in one.
+/// Finds the places of paths. It keeps the last folder and some above it open, since a batch mostly stays near one.
 pub struct Cursor {
     root: Folder,
-    last: Folder,
+    trail: Vec<Folder>,
 }
 
 impl Cursor {
+    const OPEN_FOLDERS_MAX: usize = 8;
+
     pub fn new(root: &Folder) -> Cursor {
-        Cursor { root: root.clone(), last: root.clone() }
+        Cursor { root: root.clone(), trail: Vec::new() }
     }
 
     pub fn place(&mut self, path: &RelPath) -> std::result::Result<Place, Fault> {
         let (folder, name) = path.split_last().ok_or_else(|| Fault::new(FaultKind::Refused, "it is the root"))?;
-        if self.last.path != folder {
-            self.last = self.root.descend(&folder).map_err(raced)?;
+        self.trail.retain(|open| folder.is_within(&open.path));
+        let known_steps = self.trail.last().map_or(0, |last| last.path.steps().count());
+        for step in folder.steps().skip(known_steps) {
+            self.trail.push(self.trail.last().unwrap_or(&self.root).child(step).map_err(raced)?);
+            self.trail.drain(..self.trail.len().saturating_sub(Self::OPEN_FOLDERS_MAX));
         }
-        Ok(self.last.at(name.as_str()))
+        Ok(self.trail.last().unwrap_or(&self.root).at(name.as_str()))
     }
 }

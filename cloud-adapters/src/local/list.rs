@@ -41,6 +41,8 @@ pub fn list(disk: &Disk, scope: &Scope, rules: &IgnoreRules) -> Result<Listing, 
     }
     // A root that was unmounted or removed during the walk has given only a part of what it held.
     disk.enter()?;
+    // The planner needs this order, and takes all replicas' listings on one thread.
+    walk.listing.items.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     Ok(walk.listing)
 }
 

@@ -51,10 +51,15 @@ impl Disk {
         Ok(Root { id: id.unwrap_or(RootId([0; 16])), capabilities, folder: None })
     }
 
-    /// Starts every call. It gives `None` only when inspecting a folder that does not exist yet.
+    /// Starts every call but a read. It gives `None` only when inspecting a folder that does not exist yet.
     pub(super) fn enter(&self) -> Result<Option<Entered>, Fault> {
         let opened = self.opened.lock().clone().ok_or_else(crate::not_opened)?;
         Ok(self.checked_root(opened.id, opened.abilities.run_bit)?.map(|root| Entered { root, opened }))
+    }
+
+    pub(super) fn unchecked_root(&self) -> Result<Folder, Fault> {
+        let has_run_bit = self.opened.lock().as_ref().ok_or_else(crate::not_opened)?.abilities.run_bit;
+        Folder::open_root(&self.root, has_run_bit).map_err(super::raced)
     }
 
     pub(super) fn enter_to_write(&self) -> Result<Entered, Fault> {

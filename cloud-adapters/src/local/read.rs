@@ -39,12 +39,13 @@ pub fn start(
     range: Option<Range<u64>>,
     flow: Flow,
 ) -> Result<Download, Fault> {
-    let entered = disk.enter()?.ok_or_else(Fault::lost_race)?;
-    let place = Cursor::new(&entered.root).place(path)?;
-    let (file, stat) = open_file(&place)?;
-    if stat.revision() != revision {
-        return Err(Fault::lost_race());
-    }
+    let open = || {
+        let place = Cursor::new(&disk.unchecked_root()?).place(path)?;
+        let (file, stat) = open_file(&place)?;
+        if stat.revision() == revision { Ok((place, file, stat)) } else { Err(Fault::lost_race()) }
+    };
+    // The revision vouches for the file, so the root's marker is read only to explain a failure.
+    let (place, file, stat) = open().or_else(|fault| disk.enter().and(Err(fault)))?;
     let attributes = place.folder.attributes(&stat);
     let source = Opened { folder: place.folder, file, revision };
     disk.patience.await_quiet(&source, path, stat.changed)?;

@@ -17,6 +17,7 @@ use crate::disk::content::content_of;
 struct Ended {
     journal: Journal,
     is_armed: bool,
+    first_intent: Option<IntentId>,
     entries: Vec<Entry>,
 }
 
@@ -31,11 +32,12 @@ pub fn settle(disk: &Disk, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -
             by_token.entry(name.split('.').next().unwrap_or_default().to_owned()).or_default().push(name);
         }
         for (token, names) in by_token.into_iter().filter(|(token, _)| !disk.running.contains(token)) {
-            batches.extend(read_batch(&entered, Journal { area: area.clone(), token }, &names)?);
+            let batch = read_batch(&entered, Journal { area: area.clone(), token }, &names)?;
+            batches.extend(batch.map(|batch| batch.without_finished(in_doubt, open_from)));
         }
     }
     // Of two names of one file, the one displaced last knows its final state, and has to be judged last.
-    batches.sort_by_key(|batch| batch.entries.first().map(|entry| entry.intent));
+    batches.sort_by_key(|batch| batch.first_intent);
 
     let mut landed = BTreeSet::new();
     for batch in &batches {
@@ -61,7 +63,8 @@ fn read_batch(entered: &Entered, journal: Journal, names: &[String]) -> Result<O
     if record.find().map_err(failed)?.is_some()
         && let Some(entries) = Journal::read(&record)?
     {
-        return Ok(Some(Ended { journal, is_armed, entries }));
+        let first_intent = entries.first().map(|entry| entry.intent);
+        return Ok(Some(Ended { journal, is_armed, first_intent, entries }));
     }
     if entered.opened.read_only {
         return Ok(None);
@@ -99,6 +102,20 @@ enum Verdict {
 }
 
 impl Ended {
+    /// Most changes leave nothing behind, and a first sync has too many to keep in memory.
+    fn without_finished(mut self, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -> Self {
+        let is_gone = |place: Place| matches!(place.find(), Ok(None));
+        let is_finished = |Entry { intent, number, .. }: &Entry| {
+            *intent < open_from
+                && !in_doubt.contains(intent)
+                && is_gone(self.journal.slot(*number))
+                && is_gone(self.journal.aside(*number))
+        };
+        self.entries.retain(|entry| !is_finished(entry));
+        self.entries.shrink_to_fit();
+        self
+    }
+
     fn has_landed(&self, entered: &Entered, entry: &Entry) -> Result<bool, Errno> {
         let Some(staged) = &entry.staged else { return Ok(false) };
         let is_at_path = || {

@@ -18,7 +18,7 @@ pub use system::files::{flush_folder, read_exact_at, write_all_at};
 pub(crate) use system::private::create_private_file;
 pub use system::private::{create_private_folder, make_file_private, open_lock_file};
 pub(crate) use system::process::HOME_VARIABLE;
-pub use system::process::{StopSignals, shell, start_again, usual_browser};
+pub use system::process::{StopSignals, limit_heaps, shell, start_again, usual_browser};
 
 use crate::portable::PortableFolder;
 use crate::{Adapter, Network};

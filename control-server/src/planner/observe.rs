@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use merge_engine::tree::{Entry, Place, Seen, View};
+use merge_engine::tree::{Entry, Place, Seen, Tree, View};
 use protocol::{EntryId, FileKey, IdSource, IgnoreRules, Item, Listing, RelPath, Scope};
+
+use crate::queue::BURST_ENTRIES_MIN;
 
 pub(crate) struct Sighting<'a> {
     pub scope: &'a Scope,
@@ -61,12 +63,32 @@ pub(crate) fn strays(view: &View, listing: &Listing, shielded: &Scope, written_s
     strays.map(|(path, _)| path.clone()).collect()
 }
 
+/// Most whole listings show nothing new. If the sorted items start with just what is seen in the folder, gives the rest.
+fn after_seen<'a>(
+    seen: &Tree<Seen>,
+    folder: EntryId,
+    prefix: &str,
+    items: &'a [(RelPath, Item)],
+) -> Option<&'a [(RelPath, Item)]> {
+    seen.children(folder).try_fold(items, |items, id| {
+        let (((path, item), rest), Entry { place, value }) = (items.split_first()?, seen.get(id)?);
+        if path.as_str().strip_prefix(prefix)? != place.name.as_str() || value.item != *item || value.veiled {
+            return None;
+        }
+        if item.is_folder() { after_seen(seen, id, &format!("{}/", path.as_str()), rest) } else { Some(rest) }
+    })
+}
+
 /// The error gives further paths to list together with this scope, without which a move would look like a copy.
 pub(crate) fn observe(view: &mut View, mut sighting: Sighting<'_>, ids: &mut IdSource) -> Result<(), Vec<RelPath>> {
     let mut items = std::mem::take(&mut sighting.listing.items);
     items.retain(|(path, _)| !path.is_root() && sighting.scope.covers(path) && !sighting.shielded.covers(path));
     items.sort_by(|a, b| a.0.cmp(&b.0));
     items.dedup_by(|a, b| a.0 == b.0);
+    if sighting.scope.is_everything() && after_seen(view.seen(), EntryId::ROOT, "", &items).is_some_and(<[_]>::is_empty)
+    {
+        return Ok(());
+    }
 
     let tops = sighting.scope.paths().iter().filter_map(|path| view.seen().find(path));
     let in_scope: Vec<EntryId> = tops.flat_map(|top| view.seen().subtree(top)).collect();
@@ -258,8 +280,13 @@ impl<'a> Matcher<'a> {
                 found.is_none()
             });
         }
-        for (index, place) in files {
-            assigned[index] = Some((EntryId(ids.draw()), place));
+        let mut new_ids = Vec::from_iter(files.iter().map(|_| EntryId(ids.draw())));
+        if files.len() >= BURST_ENTRIES_MIN {
+            // Ties in the queue go by id. So a batch stays within a few folders, and a few pages of the database.
+            new_ids.sort_unstable();
+        }
+        for ((index, place), id) in files.into_iter().zip(new_ids) {
+            assigned[index] = Some((id, place));
         }
         assigned
     }

@@ -19,17 +19,17 @@ use crate::store::{Store, StoreError, Table, Write, read_rows};
 /// One entry of a replica. Nearly all are as agreed, and are stored once.
 #[derive(Serialize, Deserialize)]
 enum ViewRow {
-    AsAgreed(Entry<Agreed>),
-    Differs(Option<Entry<Seen>>, Option<Entry<Agreed>>),
+    AsAgreed(Box<Entry<Agreed>>),
+    Differs(Option<Box<Entry<Seen>>>, Option<Box<Entry<Agreed>>>),
 }
 
-fn as_seen(base: &Entry<Agreed>) -> Entry<Seen> {
-    Entry { place: base.place.clone(), value: Seen { item: base.value.item.clone(), veiled: false } }
+fn as_seen(base: &Entry<Agreed>) -> Box<Entry<Seen>> {
+    Box::new(Entry { place: base.place.clone(), value: Seen { item: base.value.item.clone(), veiled: false } })
 }
 
 impl ViewRow {
     fn of(view: &View, id: EntryId) -> Option<ViewRow> {
-        match (view.seen().get(id).cloned(), view.base().get(id).cloned()) {
+        match (view.seen().get(id).cloned().map(Box::new), view.base().get(id).cloned().map(Box::new)) {
             (None, None) => None,
             (Some(seen), Some(base)) if seen == as_seen(&base) => Some(ViewRow::AsAgreed(base)),
             (seen, base) => Some(ViewRow::Differs(seen, base)),
@@ -78,7 +78,7 @@ impl Share {
         store.expect_reads(&[&tables[..], &[Documents, Snapshots, Pins]].concat()).await?;
         let counters =
             read_rows::<(), Counters>(store, Table::Counters).await?.pop().map(|row| row.1).unwrap_or_default();
-        let tree: Tree<_> = read_rows::<EntryId, HeadEntry>(store, Table::Head).await?.into_iter().collect();
+        let tree: Tree<_> = read_rows::<EntryId, Box<HeadEntry>>(store, Table::Head).await?.into_iter().collect();
         let versions = read_rows(store, Table::Versions).await?.into_iter().collect();
         let head = Head::load(tree, versions, read_rows(store, Table::Conflicts).await?.into_iter().collect());
         let mut records: BTreeMap<ReplicaId, Record> = read_rows(store, Table::Replicas).await?.into_iter().collect();

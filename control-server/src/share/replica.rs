@@ -1,6 +1,7 @@
 //! All that the control server knows of one replica, and what each entry of it is waiting for.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use merge_engine::tree::{Ask, Head, Tracked, View};
 use protocol::message::Step;
@@ -16,8 +17,12 @@ use super::notices::Awaited;
 use super::placement::Lodging;
 use crate::guard::DeleteGuard;
 use crate::planner::deliver::{Target, is_behind};
-use crate::queue::Queue;
+use crate::queue::{BURST_ENTRIES_MIN, Queue};
 use crate::settings::{Member, Settings};
+
+/// Ordering a burst's files by smaller differences would gain nothing, and scatter each batch over the whole tree.
+const NEGLIGIBLE_TRANSFER: Duration = Duration::from_millis(10);
+const INSTANT: Route = Route { download: f64::INFINITY, upload: f64::INFINITY, crossing: None };
 
 /// What outlasts a restart, besides the trees, the queue and the intents.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -273,6 +278,7 @@ impl Replica {
                 .for_each(|id| self.queue.withdraw(id));
         }
         entries.extend(touched);
+        let is_burst = entries.len() >= BURST_ENTRIES_MIN;
         for id in entries {
             self.queue.release(id);
             self.asks.remove(&id);
@@ -298,7 +304,9 @@ impl Replica {
                 false => !lingers && is_behind(head, &self.view, id),
             };
             if busy || needs_work {
-                self.queue.offer(id, now, self.bytes_to_move(head, id), &self.route);
+                let bytes = self.bytes_to_move(head, id);
+                let ties = is_burst && self.route.transfer_time(bytes) < NEGLIGIBLE_TRANSFER;
+                self.queue.offer(id, now, bytes, if ties { &INSTANT } else { &self.route });
             } else {
                 self.queue.withdraw(id);
             }

@@ -85,7 +85,7 @@ impl Sqlite {
         let file = file.to_owned();
         blocking(move || {
             let mut writer = connect(&file)?;
-            writer.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -16000")?;
+            writer.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -8000")?;
             migrate(&mut writer)?;
             Ok(Self { file, writer: Arc::new(Some(writer).into()), readers: Arc::default() })
         })

@@ -20,7 +20,8 @@ pub struct Entry<T> {
 /// Two entries may share a place, so that a set of changes can be made in any order and its clashes settled after.
 #[derive(Clone, Debug)]
 pub struct Tree<T> {
-    entries: BTreeMap<EntryId, Entry<T>>,
+    /// Boxed, since a third of a map's room is empty.
+    entries: BTreeMap<EntryId, Box<Entry<T>>>,
     /// Folder, folded name, entry. No entry has `None`, which only starts a folder's range.
     index: BTreeSet<(EntryId, Option<Name>, EntryId)>,
     rules: NameRules,
@@ -32,9 +33,10 @@ impl<T> Default for Tree<T> {
     }
 }
 
-impl<T> FromIterator<(EntryId, Entry<T>)> for Tree<T> {
-    fn from_iter<I: IntoIterator<Item = (EntryId, Entry<T>)>>(entries: I) -> Self {
-        let mut tree = Self { entries: entries.into_iter().collect(), ..Self::default() };
+impl<T, E: Into<Box<Entry<T>>>> FromIterator<(EntryId, E)> for Tree<T> {
+    fn from_iter<I: IntoIterator<Item = (EntryId, E)>>(entries: I) -> Self {
+        let entries = entries.into_iter().map(|(id, entry)| (id, entry.into())).collect();
+        let mut tree = Self { entries, ..Self::default() };
         tree.rebuild_index();
         tree
     }
@@ -63,7 +65,7 @@ impl<T> Tree<T> {
     }
 
     pub fn get(&self, id: EntryId) -> Option<&Entry<T>> {
-        self.entries.get(&id)
+        self.entries.get(&id).map(Box::as_ref)
     }
 
     /// The root is in every tree, though it has no entry.
@@ -72,7 +74,7 @@ impl<T> Tree<T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (EntryId, &Entry<T>)> {
-        self.entries.iter().map(|(id, entry)| (*id, entry))
+        self.entries.iter().map(|(id, entry)| (*id, &**entry))
     }
 
     /// Inserts, replaces or removes one entry, and returns the old one.
@@ -84,10 +86,11 @@ impl<T> Tree<T> {
             old_key.map(|key| self.index.remove(&key));
             self.index.extend(new_key);
         }
-        match entry {
-            Some(entry) => self.entries.insert(id, entry),
+        let old = match entry {
+            Some(entry) => self.entries.insert(id, Box::new(entry)),
             None => self.entries.remove(&id),
-        }
+        };
+        old.map(|old| *old)
     }
 
     pub fn children(&self, folder: EntryId) -> impl Iterator<Item = EntryId> {

@@ -2,6 +2,7 @@
 
 mod split;
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,8 +12,8 @@ use merge_engine::content::{MERGE_BYTES_MAX, looks_like_text, mark_authors};
 use protocol::link::LARGE_BYTES_MIN;
 use protocol::message::{Made, Original, Source, Taken};
 use protocol::{
-    Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, Name, RelPath, Scope, Sketch,
-    decode_settings_text,
+    Attributes, Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, Name, RelPath, Scope,
+    Sketch, decode_settings_text,
 };
 
 use crate::replicas::Attached;
@@ -20,11 +21,13 @@ use crate::store::content::Writer;
 use crate::store::growing::Growing;
 use crate::store::pack::Class;
 use crate::store::packs::Packs;
+use crate::store::store_fault;
 use crate::work::Proxy;
 
 const READS_AT_ONCE: usize = 16;
 /// How much of a file is gathered before it is hashed and stored.
 const PORTION_BYTES: usize = 2 << 20;
+const GROUPED_BYTES_MAX: u64 = 1 << 20;
 const SNIFF_BYTES: usize = 8192;
 
 /// One file on its way in.
@@ -49,6 +52,30 @@ impl Reading {
     pub fn made(self) -> Made {
         let content = Content { digest: self.hasher.finalize().into(), size: self.hasher.count() };
         Made { content, sketch: self.sketch, marked: self.marked }
+    }
+
+    /// Also says whether it is text.
+    fn taken(self, attributes: Attributes) -> (Taken, bool) {
+        let (is_text, Made { content, sketch, marked }) = (self.is_text, self.made());
+        (Taken { content, attributes, sketch, marked }, is_text)
+    }
+
+    fn store(
+        &mut self,
+        packs: &Arc<Packs>,
+        portion: &[u8],
+        size: u64,
+        class: Class,
+        ends: bool,
+    ) -> io::Result<&Writer> {
+        self.digest(portion, size);
+        let class = if self.is_text { Class::History } else { class };
+        let writer = self.writer.get_or_insert_with(|| Writer::new(packs.clone(), class));
+        writer.write(portion)?;
+        if ends {
+            writer.finish(self.hasher.finalize().into())?;
+        }
+        Ok(writer)
     }
 
     pub fn digest(&mut self, portion: &[u8], size: u64) {
@@ -103,12 +130,37 @@ impl Proxy {
             reading.0.end(taken.clone().map(drop));
             taken
         };
-        let results: Vec<_> = futures::stream::iter(files).map(take).buffered(READS_AT_ONCE).collect().await;
+        let results: Vec<_> = match hold && files.iter().all(|file| file.size <= GROUPED_BYTES_MAX) {
+            true => self.read_in_groups(files).await,
+            false => futures::stream::iter(files).map(take).buffered(READS_AT_ONCE).collect().await,
+        };
         if hold {
             let texts = results.iter().flatten().filter(|(_, is_text)| *is_text);
             self.make_lasting(texts.map(|(taken, _)| taken.content).collect()).await?;
         }
         Ok(results.into_iter().map(|result| result.map(|(taken, _)| taken)).collect())
+    }
+
+    /// Going to a blocking thread costs as much as storing a small file, so those that have come go there together.
+    async fn read_in_groups(&self, files: Vec<Original>) -> Vec<Result<(Taken, bool), Fault>> {
+        let read = |file: Original| async move {
+            let Download { attributes, mut bytes } = self.download(&file, None).await?;
+            Ok((attributes, next_portion(&mut bytes, file.size).await?.0))
+        };
+        let store = |group: Vec<Result<(Attributes, Vec<u8>), Fault>>| async move {
+            let count = group.len();
+            let store_all = move |packs: &Arc<Packs>| {
+                let store_one = |(attributes, bytes): (Attributes, Vec<u8>)| {
+                    let mut reading = Reading::default();
+                    reading.store(packs, &bytes, bytes.len() as u64, Class::Cache, true).map_err(store_fault)?;
+                    Ok(reading.taken(attributes))
+                };
+                Ok(group.into_iter().map(|read| read.and_then(store_one)).collect())
+            };
+            self.store.run(store_all).await.unwrap_or_else(|fault| vec![Err(fault); count])
+        };
+        let reads = futures::stream::iter(files).map(read).buffered(READS_AT_ONCE);
+        reads.chunks(2 * READS_AT_ONCE).map(store).buffered(2).concat().await
     }
 
     async fn download(&self, file: &Original, range: Option<Range<u64>>) -> Result<Download, Fault> {
@@ -152,21 +204,14 @@ impl Proxy {
                     return self.store.compute(move || (reading.digest(&portion, size), reading).1).await;
                 };
                 let store = move |packs: &Arc<Packs>| {
-                    reading.digest(&portion, size);
-                    let class = if reading.is_text { Class::History } else { class };
-                    let writer = reading.writer.get_or_insert_with(|| Writer::new(packs.clone(), class));
-                    writer.write(&portion)?;
-                    if ended {
-                        writer.finish(reading.hasher.finalize().into())?;
-                    }
+                    let writer = reading.store(packs, &portion, size, class, ended)?;
                     growing.inspect(|growing| growing.follow(writer));
                     Ok(reading)
                 };
                 self.store.run(store).await
             };
             if ended {
-                let (is_text, Made { content, sketch, marked }) = stored.await.map(|all| (all.is_text, all.made()))?;
-                return Ok((Taken { content, attributes, sketch, marked }, is_text));
+                return stored.await.map(|reading| reading.taken(attributes));
             }
             (reading, (portion, ended)) = futures::try_join!(stored, next_portion(&mut stream, bytes_left))?;
         }

@@ -28,7 +28,7 @@ pub(crate) struct Store {
     caches_only: AtomicBool,
 }
 
-fn store_fault(error: io::Error) -> Fault {
+pub(crate) fn store_fault(error: io::Error) -> Fault {
     // Bad bytes from a peer are found while they are being stored, but are no failure of the store.
     if error.kind() == io::ErrorKind::InvalidData {
         return error.into();

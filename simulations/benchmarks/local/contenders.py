@@ -9,10 +9,11 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from local.trees import TOP
 from wan.hosts import join_directly, new_host, wait_for
 from wan.syncthing import NAMES, syncthing_pair
 from workbench import RCLONE, Command, Cost, measure
+
+from local.trees import TOP
 
 IDLE_RUNS = 5
 RENAMED = "renamed"
@@ -30,8 +31,9 @@ def ours(binary: Path) -> Command:
 
 
 def passes(binary: Path) -> dict[str, tuple[Command, Command]]:
-    """The first command and the later one. The peers are told not to stop at a rename, which they see as a mass delete."""
-    once, bisync = [*ours(binary), "--once"], [RCLONE, "bisync", "--workdir", "state", *NAMES]
+    """The first command and the later one. The peers see a rename as a mass delete, and are told to go on."""
+    once = [*ours(binary), "--once"]
+    bisync: Command = [RCLONE, "bisync", "--workdir", "state", *NAMES]
     unison = [shutil.which("unison") or "unison", *NAMES, "-batch", "-silent", "-confirmbigdel=false"]
     return {
         "Cloudweave": (once, once),

@@ -23,7 +23,8 @@ class Service:
     def run(self, *arguments: str | Path) -> str:
         """Commands reach a running process by a socket in its state folder, so their host does not matter."""
         variables = {"HOME": str(self.folder), "PATH": os.environ["PATH"]}
-        ran = subprocess.run([self.binary, *arguments], cwd=self.folder, env=variables, capture_output=True, text=True)
+        command: list[str | Path] = [self.binary, *arguments]
+        ran = subprocess.run(command, cwd=self.folder, env=variables, capture_output=True, text=True, check=False)
         if ran.returncode:
             raise RuntimeError(f"{arguments}: {ran.stdout}{ran.stderr}")
         return ran.stdout.strip()

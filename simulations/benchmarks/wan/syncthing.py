@@ -32,7 +32,13 @@ def syncthing_pair(folder: Path, hosts: list[Host]) -> Iterator[list[Program]]:
                 xml.SubElement(xml.SubElement(root, "device", id=device), "address").text = f"tcp://{at.address}:22000"
             xml.SubElement(root, "gui", enabled="false")
             options = xml.SubElement(root, "options")
-            off = "globalAnnounceEnabled localAnnounceEnabled relaysEnabled natEnabled crashReportingEnabled".split()
+            off = [
+                "globalAnnounceEnabled",
+                "localAnnounceEnabled",
+                "relaysEnabled",
+                "natEnabled",
+                "crashReportingEnabled",
+            ]
             settings = {"listenAddress": "tcp://:22000", "urAccepted": "-1", "autoUpgradeIntervalH": "0"}
             for option, value in (settings | {"reconnectionIntervalS": "5"} | dict.fromkeys(off, "false")).items():
                 xml.SubElement(options, option).text = value

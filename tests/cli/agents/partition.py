@@ -1,4 +1,4 @@
-"""Two agents and a server, each in a network namespace. Arguments: the binary, an empty folder, and `udp` or `https`."""
+"""Two agents and a server in network namespaces. Arguments: the binary, an empty folder, and `udp` or `https`."""
 
 import sys
 from contextlib import ExitStack
@@ -25,13 +25,17 @@ def soon(holds, what):
     try:
         wait_for(holds, what, patience_seconds=90)
     except TimeoutError:
-        print(*(f"{log.name}:\n{log.read_text()}" for log in folder.glob("*.log")), list(tree(desk)), list(tree(laptop)))
+        print(
+            *(f"{log.name}:\n{log.read_text()}" for log in folder.glob("*.log")), list(tree(desk)), list(tree(laptop))
+        )
         raise
 
 
 isolate()
 with ExitStack() as stack:
-    server, office, train = (stack.enter_context(new_host(name, n)) for n, name in enumerate(["hub", "office", "train"], 1))
+    server, office, train = (
+        stack.enter_context(new_host(name, n)) for n, name in enumerate(["hub", "office", "train"], 1)
+    )
     join_directly(office, server)
     join_directly(train, server)
     if way == "https":
@@ -56,7 +60,10 @@ with ExitStack() as stack:
         (desk / "plan.txt").rename(desk / "agenda.txt")
         (desk / "notes/old.txt").write_text("old notes\nand new ones\n")
         soon(lambda: running.status("laptop")["agent"]["state"] == "offline", "the laptop to notice")
-        soon(lambda: [one["state"] for one in running.status("desk")["replicas"]].count("offline") == 1, "the server to notice")
+        soon(
+            lambda: [one["state"] for one in running.status("desk")["replicas"]].count("offline") == 1,
+            "the server to notice",
+        )
         agent.process.kill()
 
     train.configure(f"ip route replace {server.address} dev {server.name} src {train.address}")

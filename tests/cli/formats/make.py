@@ -1,4 +1,4 @@
-"""Makes the samples of a new format. Arguments: the binary, and a new folder beside this file. Old ones never change."""
+"""Makes the samples of a new format. Arguments: the binary, and a new folder beside this file."""
 
 import json
 import pathlib
@@ -16,7 +16,8 @@ ORIGIN = "http://127.0.0.1:7439"
 
 
 def run(*arguments, code=0):
-    ran = subprocess.run([binary, *arguments], cwd=work, env={"HOME": str(work)}, capture_output=True, text=True)
+    home = {"HOME": str(work)}
+    ran = subprocess.run([binary, *arguments], cwd=work, env=home, capture_output=True, text=True, check=False)
     assert ran.returncode == code, ran
     return ran.stdout.strip()
 
@@ -64,7 +65,8 @@ def fill_server():
 
 
 def anonymous(member):
-    return None if member.name.endswith("lock") else member.replace(mtime=0, uid=0, gid=0, uname="", gname="")
+    member.mtime, member.uid, member.gid, member.uname, member.gname = 0, 0, 0, "", ""
+    return None if member.name.endswith("lock") else member
 
 
 with tempfile.TemporaryDirectory() as scratch:

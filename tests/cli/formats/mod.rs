@@ -30,7 +30,7 @@ fn a_share_with_its_packs_and_settings_opens() {
         let run = |command: &[&str]| bench.run(&[command, &["--state", "sync"]].concat());
         run(&["history"]).exits(0).says("merged with marks").says("d -> e/").says("deleted");
         run(&["conflicts"]).exits(0).says("paper.md");
-        run(&["sync", "--once", "a", "b"]).exits(1).says("gone");
+        run(&["sync", "--once", "a", "b"]).exits(1).says("the folder is missing");
         run(&["resume"]).exits(0);
         run(&["resolve", "paper.md", "--keep", "a"]).exits(0);
         assert_eq!(bench.text("b/paper.md"), "We dive on Friday.\n\nIt is warm.\n");

@@ -23,7 +23,9 @@ class Writer(Window):
     def __init__(self, browser, cookies, **context):
         super().__init__(browser, pictures, **context)
         pairs = [pair.split("=", 1) for pair in cookies.split("; ")]
-        self.page.context.add_cookies([{"name": name, "value": value, "url": share + "/../.."} for name, value in pairs])
+        self.page.context.add_cookies(
+            [{"name": name, "value": value, "url": share + "/../.."} for name, value in pairs]
+        )
         self.page.goto(f"{share}/files")
         self.area = self.page.locator("#text")
 
@@ -32,7 +34,9 @@ class Writer(Window):
 
     def go_after(self, words):
         self.area.focus()
-        self.area.evaluate("(area, words) => area.selectionStart = area.selectionEnd = area.value.indexOf(words) + words.length", words)
+        self.area.evaluate(
+            "(area, words) => area.selectionStart = area.selectionEnd = area.value.indexOf(words) + words.length", words
+        )
 
     def before_cursor(self):
         return self.area.evaluate("area => area.value.slice(0, area.selectionStart)")

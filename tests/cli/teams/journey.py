@@ -1,4 +1,4 @@
-"""A new server as its first users meet it, in Chromium. Arguments: the first link, the emulators, a folder for pictures."""
+"""A new server as its first users meet it. Arguments: the first link, the emulators, a folder for pictures."""
 
 import json
 import re

@@ -45,3 +45,14 @@ pub fn start_again() -> io::Error {
     let program = std::env::current_exe().ok().filter(|file| file.exists()).map(Into::into).or(arguments.next());
     std::process::Command::new(program.unwrap_or_default()).args(std::env::args_os().skip(1)).exec()
 }
+
+/// By default glibc has eight heaps for each core, and what is freed in one is of no use to the others.
+#[allow(unsafe_code)]
+pub fn limit_heaps() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        // SAFETY: it takes two integers, and is called before there is a second thread.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, cores.min(64) as libc::c_int) };
+    }
+}

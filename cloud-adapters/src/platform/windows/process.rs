@@ -41,3 +41,6 @@ pub fn usual_browser() -> Option<Command> {
 pub fn start_again() -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, "on Windows that is left to the service manager")
 }
+
+/// All threads share one heap here as it is.
+pub fn limit_heaps() {}
