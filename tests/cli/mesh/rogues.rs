@@ -154,7 +154,7 @@ fn strangers_get_nothing_from_the_server_or_a_proxy() {
     Runtime::new().unwrap().block_on(async {
         let stranger = endpoint();
         let long_key = Call::Join { secret: token.secret, public_key: vec![0; 1 << 20] };
-        for (call, cause) in [(Call::Hello { address: None }, "does not know this proxy"), (long_key, "over the limit")]
+        for (call, cause) in [(Call::Hello { address: None }, "server does not know it"), (long_key, "over the limit")]
         {
             let (channel, _) = stranger.dial_server_to_join(server, &token).await.unwrap();
             assert!(channel.call::<Reply>(&call).await.is_err());
