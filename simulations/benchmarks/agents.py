@@ -41,7 +41,10 @@ def save(folder: Path, name: str, content: bytes) -> float:
     start, far = time.monotonic(), folder / "two" / name
 
     def has_arrived() -> bool:
-        return far.exists() and far.stat().st_size == len(content) and far.read_bytes() == content
+        try:
+            return far.stat().st_size == len(content) and far.read_bytes() == content
+        except FileNotFoundError:
+            return False
 
     (folder / "one" / name).write_bytes(content)
     wait_for(has_arrived, f"{name} to arrive", 0.002)
