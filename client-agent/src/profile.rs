@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use cloud_adapters::cloud::write_private;
+use cloud_adapters::platform::write_private;
 use protocol::link::AgentLink;
 use protocol::{Fault, RelPath};
 use serde::{Deserialize, Serialize};

@@ -29,7 +29,6 @@ use std::ops::Range;
 use protocol::{Fault, FaultKind, Name};
 
 pub use adapter::{Adapter, Body, ByteStream, Change, Download, HintSink, Watch};
-pub use cloud::NoteKeeper;
 pub use lent::{Lent, TokenLender};
 pub use network::Network;
 

@@ -172,7 +172,7 @@ pub fn add_remote(file: &Path, name: &str, table: &RemoteTable) -> Result<(), Fa
         toml::to_string(&BTreeMap::from([("remotes", BTreeMap::from([(name, table)]))])).map_err(|e| failed(&e))?;
     let text = old + &added;
     Config::parse(&text, file).map_err(|cause| failed(&cause))?;
-    cloud_adapters::cloud::write_private(file, text.as_bytes()).map_err(|error| failed(&error))
+    cloud_adapters::platform::write_private(file, text.as_bytes()).map_err(|error| failed(&error))
 }
 
 impl Config {

@@ -7,8 +7,8 @@ mod manifest;
 use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 
-use cloud_adapters::cloud::write_private;
 use cloud_adapters::platform;
+use cloud_adapters::platform::write_private;
 pub use database::{DatabaseChoice, database_title, open_postgres};
 pub use discovery::{agents, existing_for, usual, usual_for, usual_for_agent};
 pub use manifest::{KnownReplica, Locations, Manifest, random_bytes};

@@ -27,6 +27,9 @@ impl Crossing {
 }
 
 impl Route {
+    /// Takes no time, so that a queue goes by arrival alone.
+    pub const INSTANT: Route = Route { download: f64::INFINITY, upload: f64::INFINITY, crossing: None };
+
     /// Formula 7. Steps that carry no content get a small fixed time, and so tend to go first.
     pub fn transfer_time(&self, bytes: u64) -> Duration {
         const NO_CONTENT: Duration = Duration::from_micros(1);

@@ -29,7 +29,7 @@ use std::sync::Arc;
 pub use account::{Account, RemoteSettings};
 pub use desk::{Holder, Quota, Subscription};
 pub(crate) use lending::LentFolder;
-pub use notes::{NoteKeeper, Notes, write_private};
+pub use notes::{NoteKeeper, Notes};
 pub use notice::{Notice, NoticeCall};
 pub use oauth::{CodeLogin, DeviceLogin};
 pub use profile::Profile;

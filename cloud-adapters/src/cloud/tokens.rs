@@ -10,9 +10,9 @@ use protocol::{Digest, Fault, FaultKind, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::account::Account;
-use super::notes::write_private;
 use crate::TokenLender;
 use crate::platform;
+use crate::platform::write_private;
 
 /// A token is refreshed this long before it expires.
 const EXPIRY_MARGIN: Duration = Duration::from_mins(2);

@@ -1,7 +1,9 @@
 //! What the two adapters for folders have in common.
 
+pub mod adapter;
 pub mod content;
 pub mod feed;
+pub mod journal;
 pub mod marker;
 pub mod read;
 pub mod running;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use protocol::{Action, Fault, FaultKind, Item, MARKER_FOLDER, RelPath};
+use protocol::{Action, Fault, FaultKind, MARKER_FOLDER, RelPath};
 
 use super::across::Mover;
 use super::folder::{Cursor, Folder, Place};
@@ -14,13 +14,12 @@ use super::stage::{self, Target};
 use super::stat::Stat;
 use super::{Disk, failed, platform, raced, swap};
 use crate::Change;
+use crate::disk::adapter::Outcome;
 use crate::disk::feed::Feed;
 use crate::disk::midway;
 
 /// Flushing a whole file system also waits for every other program's writes, so a few files are flushed one by one.
 const SINGLE_FLUSHES_MAX: usize = 8;
-
-type Outcome = Result<Option<Item>, Fault>;
 
 /// A write, link or removal that is ready for its rename.
 struct Prepared {

@@ -5,25 +5,11 @@
 
 use std::io::{self, Write};
 
-use protocol::{Digest, IntentId, RelPath};
-use serde::{Deserialize, Serialize};
-
 use super::folder::{Folder, Place};
 use super::inspect::Known;
+use crate::disk::journal::{self, RECORD_BYTES_MAX};
 
-const BYTES_MAX: u64 = 64 << 20;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Entry {
-    pub intent: IntentId,
-    pub path: RelPath,
-    /// The change's place in its batch.
-    pub number: usize,
-    /// What is to take the name. `None` for a removal.
-    pub staged: Option<Known>,
-    /// What is to lose the name. `None` for a new file.
-    pub displaced: Option<Known>,
-}
+pub type Entry = journal::Entry<Known>;
 
 /// The names that one batch uses in one area.
 #[derive(Clone)]
@@ -61,14 +47,11 @@ impl Journal {
     }
 
     pub fn write(&self, entries: &[&Entry]) -> io::Result<()> {
-        let body = postcard::to_stdvec(entries).map_err(io::Error::other)?;
-        self.unarmed().create(0o600)?.write_all(&[&Digest::of(&body).0[..], &body].concat())
+        self.unarmed().create(0o600)?.write_all(&journal::encode(entries)?)
     }
 
     /// `None` if the record is torn or damaged.
     pub fn read(record: &Place) -> io::Result<Option<Vec<Entry>>> {
-        let (bytes, _) = record.read(BYTES_MAX)?;
-        let whole = bytes.split_first_chunk().filter(|(digest, body)| Digest::of(body).0 == **digest);
-        Ok(whole.and_then(|(_, body)| postcard::from_bytes(body).ok()))
+        Ok(journal::decode(&record.read(RECORD_BYTES_MAX)?.0))
     }
 }

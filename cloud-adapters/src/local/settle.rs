@@ -12,6 +12,7 @@ use super::marker::Entered;
 use super::swap::rescue;
 use super::{Disk, failed};
 use crate::disk::content::content_of;
+use crate::disk::journal::{Verdict, drop_finished};
 
 /// A batch that is no longer running.
 struct Ended {
@@ -22,7 +23,6 @@ struct Ended {
 }
 
 pub fn settle(disk: &Disk, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -> Result<Vec<IntentId>, Fault> {
-    let _alone = disk.settling.lock();
     let Some(entered) = disk.enter()? else { return Ok(Vec::new()) };
     let areas = disk.areas(&entered.root).map_err(failed)?;
     let mut batches = Vec::new();
@@ -92,27 +92,11 @@ fn try_rescue(entered: &Entered, save: &Place, path: &RelPath) -> bool {
     rescue(entered, save, path).inspect_err(|fault| tracing::warn!("{fault}")).is_ok()
 }
 
-enum Verdict {
-    Gone,
-    /// Its bytes are in our history or under another name.
-    Spare,
-    /// Unchanged so far, but it cannot be let go yet.
-    InUse,
-    Save,
-}
-
 impl Ended {
-    /// Most changes leave nothing behind, and a first sync has too many to keep in memory.
     fn without_finished(mut self, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -> Self {
-        let is_gone = |place: Place| matches!(place.find(), Ok(None));
-        let is_finished = |Entry { intent, number, .. }: &Entry| {
-            *intent < open_from
-                && !in_doubt.contains(intent)
-                && is_gone(self.journal.slot(*number))
-                && is_gone(self.journal.aside(*number))
-        };
-        self.entries.retain(|entry| !is_finished(entry));
-        self.entries.shrink_to_fit();
+        let places = |number| [self.journal.slot(number), self.journal.aside(number)];
+        let left_nothing = |number| places(number).iter().all(|place| matches!(place.find(), Ok(None)));
+        drop_finished(&mut self.entries, in_doubt, open_from, left_nothing);
         self
     }
 

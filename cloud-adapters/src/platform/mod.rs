@@ -2,6 +2,7 @@
 //!
 //! Both halves give the same names. What each promises is written on the Unix one.
 
+mod private_file;
 mod stat;
 #[cfg_attr(unix, path = "unix/mod.rs")]
 #[cfg_attr(windows, path = "windows/mod.rs")]
@@ -10,6 +11,7 @@ mod system;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use private_file::write_private;
 use protocol::ReplicaId;
 pub(crate) use stat::Stat;
 pub use system::channel::{ClientEnd, Listener, connect, listening_process};
@@ -29,5 +31,5 @@ pub fn folder(root: PathBuf, replica: ReplicaId, network: Network) -> Arc<dyn Ad
     if std::env::var_os("CLOUDWEAVE_PORTABLE_FOLDERS").is_none_or(|value| value != "1") {
         return Arc::new(crate::local::LocalDisk::new(root, replica).with_network(network));
     }
-    Arc::new(PortableFolder::new(root, replica, network))
+    Arc::new(PortableFolder::new(root, replica).with_network(network))
 }

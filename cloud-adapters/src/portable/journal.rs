@@ -6,28 +6,14 @@ use std::fmt::Display;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use protocol::{Digest, IntentId, RelPath};
-use serde::{Deserialize, Serialize};
-
 use super::inspect::{Known, open_file};
 use super::is_absent;
 use super::root::write_new;
 use super::tree::Tree;
+use crate::disk::journal::{self, RECORD_BYTES_MAX};
 use crate::platform::flush_folder;
 
-const BYTES_MAX: u64 = 64 << 20;
-
-#[derive(Serialize, Deserialize)]
-pub struct Entry {
-    pub intent: IntentId,
-    pub path: RelPath,
-    /// The change's place in its batch.
-    pub number: usize,
-    /// What is to take the name. `None` for a removal.
-    pub staged: Option<Known>,
-    /// What is to lose the name. `None` for a new file.
-    pub displaced: Option<Known>,
-}
+pub type Entry = journal::Entry<Known>;
 
 /// Not the name that `local` uses, whose records are of another form.
 pub fn staging_folder(tree: &Tree) -> PathBuf {
@@ -73,10 +59,9 @@ impl Journal {
     }
 
     pub fn arm(&self, entries: &[&Entry]) -> io::Result<()> {
-        let body = postcard::to_stdvec(entries).map_err(io::Error::other)?;
         // A record that outlasted its slots' names would vouch for writes that were never made.
         flush_folder(&self.folder)?;
-        write_new(&self.armed(), &[&Digest::of(&body).0[..], &body].concat())?;
+        write_new(&self.armed(), &journal::encode(entries)?)?;
         flush_folder(&self.folder)
     }
 
@@ -85,9 +70,8 @@ impl Journal {
         let mut bytes = Vec::new();
         match open_file(record) {
             Err(error) if is_absent(&error) => return Ok(None),
-            opened => opened?.0.take(BYTES_MAX).read_to_end(&mut bytes)?,
+            opened => opened?.0.take(RECORD_BYTES_MAX).read_to_end(&mut bytes)?,
         };
-        let whole = bytes.split_first_chunk().filter(|(digest, body)| Digest::of(body).0 == **digest);
-        Ok(whole.and_then(|(_, body)| postcard::from_bytes(body).ok()))
+        Ok(journal::decode(&bytes))
     }
 }

@@ -14,17 +14,18 @@ use super::swap::{flush_above, rescue};
 use super::tree::{Tree, check_is_folder, find, names_in};
 use super::{Disk, failed, is_absent};
 use crate::disk::content::content_of;
+use crate::disk::journal::{Verdict, drop_finished};
 use crate::platform::{files, flush_folder};
 
 /// A batch that is no longer running.
 struct Ended {
     journal: Journal,
     is_armed: bool,
+    first_intent: Option<IntentId>,
     entries: Vec<Entry>,
 }
 
 pub fn settle(disk: &Disk, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -> Result<Vec<IntentId>, Fault> {
-    let _alone = disk.settling.lock();
     let Some(tree) = disk.enter()? else { return Ok(Vec::new()) };
     let folder = staging_folder(&tree);
     let names = match check_is_folder(&folder).and_then(|_| names_in(&folder)) {
@@ -37,10 +38,11 @@ pub fn settle(disk: &Disk, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -
     }
     let mut batches = Vec::new();
     for (token, files) in by_token.into_iter().filter(|(token, _)| is_token(token) && !disk.running.contains(token)) {
-        batches.extend(read_batch(&tree, Journal { folder: folder.clone(), token: token.to_owned() }, &files)?);
+        let batch = read_batch(&tree, Journal { folder: folder.clone(), token: token.to_owned() }, &files)?;
+        batches.extend(batch.map(|batch| batch.without_finished(in_doubt, open_from)));
     }
     // Of two names of one file, the one displaced last knows its final state, and has to be judged last.
-    batches.sort_by_key(|batch| batch.entries.first().map(|entry| entry.intent));
+    batches.sort_by_key(|batch| batch.first_intent);
 
     let mut landed = BTreeSet::new();
     for batch in &batches {
@@ -66,7 +68,8 @@ fn read_batch(tree: &Tree, journal: Journal, files: &[PathBuf]) -> Result<Option
     let is_armed = find(&journal.armed()).map_err(failed)?.is_some();
     let record = if is_armed { journal.armed() } else { journal.closed() };
     if let Some(entries) = Journal::read(&record).map_err(failed)? {
-        return Ok(Some(Ended { journal, is_armed, entries }));
+        let first_intent = entries.first().map(|entry| entry.intent);
+        return Ok(Some(Ended { journal, is_armed, first_intent, entries }));
     }
     if tree.opened.read_only {
         return Ok(None);
@@ -88,16 +91,14 @@ fn try_rescue(tree: &Tree, save: &Path, path: &RelPath) -> bool {
     rescue(tree, save, path).inspect_err(|fault| tracing::warn!("{fault}")).is_ok()
 }
 
-enum Verdict {
-    Gone,
-    /// Its bytes are in our history or under another name.
-    Spare,
-    /// It cannot be judged, or let go, yet.
-    InUse,
-    Save,
-}
-
 impl Ended {
+    fn without_finished(mut self, in_doubt: &BTreeSet<IntentId>, open_from: IntentId) -> Self {
+        let places = |number| [self.journal.slot(number), self.journal.aside(number), self.journal.outdated(number)];
+        let left_nothing = |number| places(number).iter().all(|place| matches!(find(place), Ok(None)));
+        drop_finished(&mut self.entries, in_doubt, open_from, left_nothing);
+        self
+    }
+
     fn has_landed(&self, entry: &Entry) -> io::Result<bool> {
         Ok(self.is_armed && entry.staged.is_some() && find(&self.journal.slot(entry.number))?.is_none())
     }

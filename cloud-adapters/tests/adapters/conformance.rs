@@ -11,7 +11,7 @@ use cloud_adapters::local::LocalDisk;
 use cloud_adapters::memory::MemoryReplica;
 use cloud_adapters::portable::PortableFolder;
 use cloud_adapters::s3::{S3Bucket, S3Location, S3Settings};
-use cloud_adapters::{Adapter, Change, Download, HintSink, Network, Watch};
+use cloud_adapters::{Adapter, Change, Download, HintSink, Watch};
 use protocol::{
     Action, Capabilities, Expect, Fault, IgnoreRules, IntentId, Item, Listing, NameRules, Open, RelPath, ReplicaId,
     Revision, Root, Scope,
@@ -65,7 +65,7 @@ struct Portable(Folder);
 impl Subject for Portable {
     fn adapter(&self) -> Result<Arc<dyn Adapter>, Fault> {
         let replica = ReplicaId([self.0.count.fetch_add(1, Ordering::Relaxed); 16]);
-        Ok(Arc::new(PortableFolder::new(self.0.root.clone(), replica, Network::default())))
+        Ok(Arc::new(PortableFolder::new(self.0.root.clone(), replica)))
     }
 
     async fn save_carelessly(&self, path: &RelPath, bytes: &[u8]) -> Result<(), Fault> {

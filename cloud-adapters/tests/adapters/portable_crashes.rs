@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use cloud_adapters::Adapter;
 use cloud_adapters::portable::PortableFolder;
-use cloud_adapters::{Adapter, Network};
 use protocol::IntentId;
 
 use crate::local_crashes::kill_at_many_moments;
@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn a_kill_at_any_moment_leaves_whole_files_and_a_true_account() {
-    let reopen = |root| PortableFolder::new(root, REPLICA, Network::default());
+    let reopen = |root| PortableFolder::new(root, REPLICA);
     kill_at_many_moments(async |_| Site::portable().await, reopen).await;
 }
 

@@ -25,7 +25,7 @@ async fn each_replica(network: impl Fn() -> Network, test: impl AsyncFn(&dyn Ada
         test(&bucket, network).await;
     }
     let (folder, limits) = (tempfile::tempdir().unwrap(), network());
-    let portable = PortableFolder::new(folder.path().join("portable"), REPLICA, limits.clone());
+    let portable = PortableFolder::new(folder.path().join("portable"), REPLICA).with_network(limits.clone());
     portable.open(Open::Join).await.unwrap();
     test(&portable, limits).await;
     let network = network();

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use cloud_adapters::local::LocalDisk;
 use cloud_adapters::portable::PortableFolder;
-use cloud_adapters::{Adapter, Body, Change, Network};
+use cloud_adapters::{Adapter, Body, Change};
 use futures::stream::{self, StreamExt, TryStreamExt};
 use protocol::{
     Action, Attributes, Content, Expect, Fault, FaultKind, FileItem, Held, IgnoreRules, IntentId, Item, Listing, Open,
@@ -134,7 +134,7 @@ impl Site {
 impl Site<PortableFolder> {
     pub async fn portable() -> Self {
         let outside = tempfile::tempdir().unwrap();
-        let disk = PortableFolder::new(outside.path().join("root"), REPLICA, Network::default());
+        let disk = PortableFolder::new(outside.path().join("root"), REPLICA);
         Site { root: disk.open(Open::Join).await.unwrap(), outside, disk, work_folder: "staging" }
     }
 }

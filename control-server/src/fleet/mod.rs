@@ -168,8 +168,7 @@ impl Fleet {
         let free = numbered.into_iter().find(|name| self.named(name).is_err());
         let name =
             name.map(String::from).or(known.as_ref().map(|known| known.name.clone())).or(free).unwrap_or_default();
-        let new =
-            Record { name: String::new(), standing: Standing::Serving, is_standby: false, is_own: true, expires: None };
+        let new = Record { name: String::new(), standing: Standing::Serving, is_standby: false, expires: None };
         let record = known.unwrap_or(new);
         if record.name != name {
             self.check_free(&name)?;
@@ -216,7 +215,7 @@ impl Fleet {
         self.invitations.get_mut(&Digest::of(&secret)).into_iter().for_each(|invitation| invitation.is_spent = true);
         let standing = if is_standby { Standing::StandingBy } else { Standing::Serving };
         self.events.push(FleetEvent::Joined(name.clone()));
-        self.records.insert(id, Record { name, standing, is_standby, is_own: false, expires: None });
+        self.records.insert(id, Record { name, standing, is_standby, expires: None });
         self.chart(id);
         Ok(self.renew(id, now))
     }

@@ -36,8 +36,6 @@ pub(super) struct Record {
     pub name: String,
     pub standing: Standing,
     pub is_standby: bool,
-    /// It runs in the server's process.
-    pub is_own: bool,
     /// When its latest certificate does.
     pub expires: Option<Timestamp>,
 }

@@ -22,7 +22,6 @@ use crate::settings::{Member, Settings};
 
 /// Ordering a burst's files by smaller differences would gain nothing, and scatter each batch over the whole tree.
 const NEGLIGIBLE_TRANSFER: Duration = Duration::from_millis(10);
-const INSTANT: Route = Route { download: f64::INFINITY, upload: f64::INFINITY, crossing: None };
 
 /// What outlasts a restart, besides the trees, the queue and the intents.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -306,7 +305,7 @@ impl Replica {
             if busy || needs_work {
                 let bytes = self.bytes_to_move(head, id);
                 let ties = is_burst && self.route.transfer_time(bytes) < NEGLIGIBLE_TRANSFER;
-                self.queue.offer(id, now, bytes, if ties { &INSTANT } else { &self.route });
+                self.queue.offer(id, now, bytes, if ties { &Route::INSTANT } else { &self.route });
             } else {
                 self.queue.withdraw(id);
             }

@@ -4,10 +4,10 @@ use std::path::{Component, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use cloud_adapters::cloud::Notes;
+use cloud_adapters::cloud::{NoteKeeper, Notes};
 use cloud_adapters::platform;
 use cloud_adapters::s3::S3Bucket;
-use cloud_adapters::{Adapter, Lent, NoteKeeper, TokenLender};
+use cloud_adapters::{Adapter, Lent, TokenLender};
 use parking_lot::Mutex;
 use protocol::link::{Access, Call, Channel, Place, Reply};
 use protocol::{Fault, FaultKind, ReplicaId, ShareId, SiteId};

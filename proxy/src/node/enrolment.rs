@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use cloud_adapters::cloud::write_private;
+use cloud_adapters::platform::write_private;
 use protocol::link::{Call, Channel, Identity, JoinToken, Key, Refusal, Reply};
 use protocol::{Fault, ProxyId, Timestamp};
 use serde::de::DeserializeOwned;

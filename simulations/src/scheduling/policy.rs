@@ -11,8 +11,6 @@ use topology::Route;
 /// How many updates `fair` lets share a link (CoCloud, section 4.5).
 pub(super) const FAIR_UPDATES_MAX: usize = 10;
 
-const INSTANT: Route = Route { download: f64::INFINITY, upload: f64::INFINITY, crossing: None };
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Policy {
@@ -29,7 +27,7 @@ impl Policy {
     pub(super) fn offer(self, queue: &mut Queue, number: usize, now: f64, bytes: u64, route: &Route) {
         let (arrived, route) = match self {
             Policy::Fup => (timestamp(now), route),
-            Policy::Fifo | Policy::Fair => (timestamp(now), &INSTANT),
+            Policy::Fifo | Policy::Fair => (timestamp(now), &Route::INSTANT),
             Policy::Stf => (Timestamp(0), route),
         };
         queue.offer(entry(number), arrived, bytes, route);
@@ -72,7 +70,7 @@ pub(super) fn take_from_any_lane(queue: &mut Queue) -> Option<EntryId> {
             both.sort_by_key(|(id, _)| (queue.updates[id].priority, *id));
             let [(first, _), (second, bytes)] = both;
             // Offered again at the same size, an update keeps its place.
-            queue.offer(second, Timestamp(0), bytes, &INSTANT);
+            queue.offer(second, Timestamp(0), bytes, &Route::INSTANT);
             Some(first)
         }
         [small, large] => small.or(large).map(|(id, _)| id),

@@ -1,12 +1,15 @@
 //! Every cloud as proxies use it: with borrowed access, shared downloads, slow bodies, and in turns.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
+use cloud_adapters::cloud::NoteKeeper;
 use cloud_adapters::cloud::{Account, Notes};
 use cloud_adapters::{Adapter, Body, Change, Lent, Network, TokenLender};
 use futures::stream::{self, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 use protocol::flow::{Flow, Throttle};
 use protocol::{
     Action, Content, Expect, Fault, FaultKind, Held, IgnoreRules, IntentId, Item, Open, RelPath, RootId, Scope,
@@ -34,7 +37,7 @@ const LARGE_BYTES: usize = (8 << 20) + 1;
 struct Server {
     rig: Rig,
     account: Arc<Account>,
-    notes: Notes,
+    notes: Mutex<BTreeMap<String, Vec<u8>>>,
     tokens_lent: AtomicUsize,
 }
 
@@ -46,10 +49,22 @@ impl TokenLender for Server {
     }
 }
 
+#[async_trait]
+impl NoteKeeper for Server {
+    async fn keep(&self, key: &str, bytes: Vec<u8>) -> Result<(), Fault> {
+        self.notes.lock().insert(key.into(), bytes);
+        Ok(())
+    }
+
+    fn forget(&self, key: &str) {
+        self.notes.lock().remove(key);
+    }
+}
+
 impl Server {
     async fn start(kind: &str, switches: &[(&str, &str)], options: &[(&str, &str)]) -> Arc<Server> {
         let rig = Rig::start(kind, switches).await;
-        let (account, notes) = (rig.account(options), Notes::in_folder(rig.folder.path().join("notes")));
+        let (account, notes) = (rig.account(options), Mutex::default());
         Arc::new(Server { rig, account, notes, tokens_lent: AtomicUsize::new(0) })
     }
 
@@ -63,7 +78,7 @@ impl Server {
     /// Starts the turn of the proxy with this name.
     async fn hand_to(self: &Arc<Self>, proxy: &str, mode: Open) -> (Arc<dyn Adapter>, RootId) {
         let cache = self.rig.folder.path().join(proxy);
-        let notes = Notes::kept_by(Arc::new(self.notes.clone()), self.notes.all().unwrap(), cache);
+        let notes = Notes::kept_by(self.clone(), self.notes.lock().clone().into_iter().collect(), cache);
         let adapter = self.borrow(notes, Network::default());
         let id = adapter.open(mode).await.unwrap().id;
         (adapter, id)
