@@ -85,9 +85,7 @@ impl RemoteReplica {
 }
 
 pub fn cause_of(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| (*cause).source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
+    protocol::root_cause(&error.without_url())
 }
 
 impl ApiOptions {

@@ -50,6 +50,8 @@ impl Request {
     pub fn changes_files(&self) -> bool {
         match self {
             Request::Restore { .. } | Request::Resolve { .. } | Request::Lock { .. } | Request::Unlock { .. } => true,
+            // The files may have been put back since the last listing.
+            Request::Resume { deletes, .. } => deletes.is_some(),
             // Mending may read from the replicas.
             Request::Verify => true,
             Request::Snapshot(request) => request.needs_the_present(),

@@ -13,7 +13,7 @@ use control_server::{
     StoreError, SystemClock,
 };
 use protocol::flow::Limits;
-use protocol::link::{Authority, Directory, Endpoint, Heartbeat, Mesh, Neighbour, Peer, Peers, TicketKey};
+use protocol::link::{Alone, Authority, Directory, Endpoint, Heartbeat, Mesh, Neighbour, Peer, Peers, TicketKey};
 use protocol::message::{Order, Report};
 use protocol::{Fault, ProxyId, ReplicaId, SessionId, SiteId};
 use proxy::{Folder, Gauges, Proxy, Replicas, Surroundings};
@@ -56,14 +56,6 @@ impl Replicas for Reachable {
 
     async fn archive(&self) -> Result<Option<Arc<S3Bucket>>, Fault> {
         Ok(self.archive.clone())
-    }
-}
-
-struct Alone;
-
-impl Peers for Alone {
-    fn link_to(&self, _: ProxyId) -> Result<Arc<dyn Peer>, Fault> {
-        Err(Fault::other("there is no other proxy"))
     }
 }
 

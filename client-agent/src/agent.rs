@@ -145,7 +145,7 @@ impl Agent {
             () = async { drop(paused.wait_for(|is_paused| *is_paused).await) } => "it has been paused",
             ended = self.node.attend(channel.clone(), welcomed) => return ended,
             () = way.broken() => "the tunnel has closed",
-            () = self.dialler.await_udp(), if is_tunnelled && tries_udp => "it changes to UDP, which works now",
+            () = self.await_udp(), if is_tunnelled => "it changes to UDP, which works now",
             () = self.await_being_cut_off(), if !is_tunnelled => "no proxy answers by UDP",
             never = notify => match never {},
         };
@@ -154,6 +154,12 @@ impl Agent {
         // A tunnel has to outlast the word of that.
         sleep(Duration::from_millis(20)).await;
         ended
+    }
+
+    async fn await_udp(&self) {
+        let rests_until = *self.udp_rests_until.lock();
+        tokio::time::sleep_until(rests_until.unwrap_or_else(Instant::now)).await;
+        self.dialler.await_udp().await;
     }
 
     async fn await_being_cut_off(&self) {

@@ -42,10 +42,6 @@ impl Way {
     }
 }
 
-fn cause_of(error: &(dyn std::error::Error + 'static)) -> String {
-    std::iter::successors(Some(error), |cause| cause.source()).last().map(ToString::to_string).unwrap_or_default()
-}
-
 impl Dialler {
     pub fn new(link: AgentLink, authority: Option<&str>, rate_max: Option<u64>) -> Result<Self, Fault> {
         let url = Url::parse(&link.origin).map_err(|error| Fault::other(format!("the link's address: {error}")))?;
@@ -60,7 +56,7 @@ impl Dialler {
             let found = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|found| !found.is_empty());
             http = http.tls_certs_only(found.ok_or_else(|| Fault::other("--ca-file holds no PEM certificate"))?);
         }
-        let http = http.build().map_err(|error| Fault::other(cause_of(&error)))?;
+        let http = http.build().map_err(|error| Fault::other(protocol::root_cause(&error)))?;
         Ok(Self { endpoint: Endpoint::for_agent(rate_max)?.into(), link, host, http })
     }
 
@@ -78,7 +74,7 @@ impl Dialler {
     }
 
     async fn open_tunnel(&self) -> Result<Way, Refusal> {
-        let passing = |error: reqwest::Error| Refusal::Passing(cause_of(&error.without_url()));
+        let passing = |error: reqwest::Error| Refusal::Passing(protocol::root_cause(&error.without_url()));
         let request = self.http.get(format!("{}{}", self.link.origin, tunnel::ROUTE)).bearer_auth(self.link.token);
         let upgrade = [("connection", "upgrade"), ("upgrade", "websocket"), ("sec-websocket-version", "13")];
         let request = upgrade.into_iter().fold(request, |request, (name, value)| request.header(name, value));

@@ -7,7 +7,8 @@ use cloud_adapters::{Adapter, Watch};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use protocol::link::{Call, Channel, Notice, Reply, Sight};
-use protocol::{Digest, Fault, FileItem, IgnoreRules, Item, Open, RelPath, Scope};
+use protocol::{Digest, Fault, FileItem, IgnoreRules, Item, NameRules, Open, RelPath, Scope};
+use proxy::RulesFile;
 use tokio::sync::Notify;
 
 use crate::folder::Folder;
@@ -20,15 +21,15 @@ const PATHS_MAX: usize = 1000;
 
 pub(crate) struct Notifier {
     folder: Folder,
-    rules: IgnoreRules,
+    rules: RulesFile,
+    chosen: Vec<RelPath>,
     changed: Arc<(Mutex<BTreeSet<RelPath>>, Notify)>,
     _watch: Mutex<Watch>,
 }
 
 impl Notifier {
     pub async fn start(folder: Folder, chosen: &[RelPath]) -> Result<Self, Fault> {
-        let (changed, rules) =
-            (Arc::<(Mutex<BTreeSet<RelPath>>, Notify)>::default(), IgnoreRules::default().within(chosen));
+        let changed = Arc::<(Mutex<BTreeSet<RelPath>>, Notify)>::default();
         let noted = changed.clone();
         folder.open(Open::Inspect(None)).await?;
         let watch = folder.watch(Arc::new(move |paths| {
@@ -39,9 +40,14 @@ impl Notifier {
             }
             noted.1.notify_one();
         }));
-        let watch = watch.await?;
-        folder.list(&Scope::everything(), &rules).await?;
-        Ok(Self { folder, rules, changed, _watch: watch.into() })
+        let watch = watch.await?.into();
+        let notifier = Self { folder, rules: RulesFile::default(), chosen: chosen.into(), changed, _watch: watch };
+        notifier.folder.list(&Scope::everything(), &notifier.rules().await?).await?;
+        Ok(notifier)
+    }
+
+    async fn rules(&self) -> Result<IgnoreRules, Fault> {
+        Ok(self.rules.current(&self.folder, &NameRules::ANYTHING, &Scope::everything()).await?.within(&self.chosen))
     }
 
     async fn digest(&self, path: &RelPath, file: &FileItem) -> Result<Digest, Fault> {
@@ -64,10 +70,14 @@ impl Notifier {
     }
 
     async fn notices(&self, paths: BTreeSet<RelPath>) -> Vec<Notice> {
-        let scope = Scope::from(Vec::from_iter(paths));
-        let listing = if scope.is_everything() { None } else { self.folder.list(&scope, &self.rules).await.ok() };
+        let anything = vec![Notice { path: RelPath::ROOT, sight: Sight::Folder }];
+        let Ok(rules) = self.rules().await else { return anything };
+        // The watch went by the rules of the last listing.
+        let is_ignored = |path: &RelPath| rules.ignores(path, true) && rules.ignores(path, false);
+        let scope = Scope::from(Vec::from_iter(paths.into_iter().filter(|path| !is_ignored(path))));
+        let listing = if scope.is_everything() { None } else { self.folder.list(&scope, &rules).await.ok() };
         let Some(listing) = listing.filter(|listing| listing.items.len() <= PATHS_MAX) else {
-            return vec![Notice { path: RelPath::ROOT, sight: Sight::Folder }];
+            return anything;
         };
         let gone = scope.paths().iter().filter(|path| listing.items.iter().all(|(listed, _)| listed != *path));
         let mut notices: Vec<Notice> = gone.map(|path| Notice { path: path.clone(), sight: Sight::Gone }).collect();
@@ -89,5 +99,28 @@ impl Notifier {
                 let _ = channel.call::<Reply>(&Call::Notices(notices.to_vec())).await;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use cloud_adapters::{Network, platform};
+    use protocol::{IGNORE_FILE, ReplicaId};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn nothing_is_told_of_what_the_folders_own_rules_ignore() {
+        let root = tempfile::tempdir().unwrap();
+        let disk = platform::folder(root.path().into(), ReplicaId([1; 16]), Network::default());
+        let notifier = Notifier::start(Folder::new(disk), &[]).await.unwrap();
+        for (name, text) in [(IGNORE_FILE, "*.key\n"), ("own.key", "secret"), ("paper", "text")] {
+            fs::write(root.path().join(name), text).unwrap();
+        }
+        let paths = ["gone.key", "own.key", "paper"].map(|path| RelPath::new(path).unwrap());
+        let notices = notifier.notices(paths.into()).await;
+        assert_eq!(Vec::from_iter(notices.iter().map(|notice| notice.path.as_str())), ["paper"]);
     }
 }

@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 
-use cloud_adapters::platform::write_private;
 use protocol::link::AgentLink;
 use protocol::{Fault, RelPath};
 use serde::{Deserialize, Serialize};
@@ -42,8 +41,6 @@ impl Profile {
     }
 
     pub fn store(&self, state: &Path) -> Result<(), Fault> {
-        let file = state.join(FILE);
-        let stored = serde_json::to_vec_pretty(self).map_err(Into::into).and_then(|bytes| write_private(&file, &bytes));
-        stored.map_err(|error| Fault::other(format!("cannot write {}: {error}", file.display())))
+        proxy::store_record(&state.join(FILE), self)
     }
 }

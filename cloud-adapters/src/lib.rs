@@ -29,6 +29,7 @@ use std::ops::Range;
 use protocol::{Fault, FaultKind, Name};
 
 pub use adapter::{Adapter, Body, ByteStream, Change, Download, HintSink, Watch};
+pub use disk::marker::is_replica_root;
 pub use lent::{Lent, TokenLender};
 pub use network::Network;
 

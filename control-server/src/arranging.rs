@@ -9,7 +9,7 @@ use crate::engine::{CommandError, Engine};
 use crate::leases::{Actor, is_marker_name};
 use crate::share::Share;
 
-pub const UPLOAD_BYTES_MAX: u64 = 16 << 30;
+const UPLOAD_BYTES_MAX: u64 = 16 << 30;
 
 fn refuse<T>(path: &RelPath, why: &str) -> Result<T, CommandError> {
     Err(CommandError::Refused(format!("{}: {why}", if path.is_root() { "/" } else { path.as_str() })))

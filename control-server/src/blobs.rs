@@ -36,17 +36,22 @@ impl Outlet {
     }
 }
 
-/// As a task, since a reader that hangs up must not leave a commit halfway.
+/// For work that is started ahead of a slow reader. Left unpolled, it could be handed the engine's lock and keep it.
+pub(crate) fn ahead<T: Send + 'static>(
+    work: impl Future<Output = Result<T, CommandError>> + Send + 'static,
+) -> impl Future<Output = Result<T, CommandError>> {
+    let working = tokio::spawn(work);
+    async { working.await.unwrap_or_else(|error| Err(CommandError::Refused(format!("internal error: {error}")))) }
+}
+
 pub(crate) fn produce<F>(work: impl FnOnce(Outlet) -> F) -> Pieces
 where
     F: Future<Output = Result<(), CommandError>> + Send + 'static,
 {
     let (sender, mut receiver) = mpsc::channel(1);
-    let working = tokio::spawn(work(Outlet(sender.clone())));
+    let working = ahead(work(Outlet(sender.clone())));
     tokio::spawn(async move {
-        let outcome =
-            working.await.unwrap_or_else(|error| Err(CommandError::Refused(format!("internal error: {error}"))));
-        if let Err(error) = outcome {
+        if let Err(error) = working.await {
             // The reader may be the one that has left.
             let _ = sender.send(Err(error)).await;
         }

@@ -92,11 +92,8 @@ impl Share {
 
     fn conflict_versions(&self, path: &RelPath, version: &str) -> Option<(EntryId, Vec<(Keep, VersionId)>)> {
         let (tree, named) = (self.head.tree(), self.head.tree().find(path)?);
-        let is_named = |entry: EntryId, conflict: &Conflict| {
-            entry == named || matches!(conflict, Conflict::Copy { copy, .. } if *copy == named)
-        };
         let (key, conflict) = self.head.conflicts.iter().find(|(key, conflict)| {
-            key.1.short() == version && is_named(key.0, conflict) && self.head.is_open(**key, conflict)
+            key.1.short() == version && conflict.concerns(**key, named) && self.head.is_open(**key, conflict)
         })?;
         let current = self.head.file(key.0).map(|file| (Keep::Current, file.version));
         let other = (*conflict != Conflict::Marks).then(|| (Keep::Other, self.other_version(*key)));

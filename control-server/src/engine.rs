@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use futures::future::BoxFuture;
 use protocol::message::{Order, Outcome, Report, Work};
 use protocol::{Digest, Fault, ProxyId, RelPath, ReplicaId, TaskId, Timestamp};
 use serde::de::DeserializeOwned;
@@ -13,7 +14,7 @@ use topology::Map;
 
 use crate::history::{Log, LogRow};
 use crate::live::Rooms;
-use crate::share::{Deletes, Event, Share};
+use crate::share::{Deletes, Effects, Event, Share};
 use crate::status::Status;
 use crate::store::{MemoryStore, Store, StoreError, Table, read_last_rows, read_row, read_rows};
 
@@ -74,7 +75,12 @@ struct Core {
     waiting: BTreeMap<TaskId, oneshot::Sender<Reply>>,
     /// After a failed commit, memory is ahead of the store, and nothing more may be done.
     broken: Option<StoreError>,
+    /// It has the store meanwhile. If whoever began it is dropped, the next to take the core sees it through.
+    committing: Option<BoxFuture<'static, Committed>>,
 }
+
+/// The store, and the effects that were waiting for their writes.
+type Committed = (Box<dyn Store>, Result<Effects, StoreError>);
 
 impl Core {
     fn follow_map(&mut self, now: Timestamp) {
@@ -113,7 +119,7 @@ impl Engine {
     ) -> Self {
         let (reports, inbox) = mpsc::channel(REPORTS_QUEUED_MAX);
         Self {
-            core: Mutex::new(Core { share, store, map, waiting: BTreeMap::new(), broken: None }),
+            core: Mutex::new(Core { share, store, map, waiting: BTreeMap::new(), broken: None, committing: None }),
             proxies,
             clock,
             on_event,
@@ -130,7 +136,7 @@ impl Engine {
     /// Drives the share. It ends only if the state cannot be stored; commands and [`Engine::settled`] need it running.
     pub async fn run(&self) -> StoreError {
         let mut inbox = self.inbox.lock().await;
-        let (mut reports, mut map) = (Vec::new(), self.core.lock().await.map.clone());
+        let (mut reports, mut map) = (Vec::new(), self.core().await.map.clone());
         loop {
             let deadline = match self.step(std::mem::take(&mut reports)).await {
                 Ok(deadline) => deadline,
@@ -153,7 +159,7 @@ impl Engine {
     }
 
     async fn step(&self, reports: Vec<Report>) -> Result<Option<Timestamp>, StoreError> {
-        let mut core = self.core.lock().await;
+        let mut core = self.core().await;
         let now = self.clock.now();
         for report in reports {
             core.share.handle(report, now);
@@ -168,19 +174,44 @@ impl Engine {
         Ok(core.share.next_deadline())
     }
 
+    async fn core(&self) -> MutexGuard<'_, Core> {
+        let mut core = self.core.lock().await;
+        self.finish_commit(&mut core).await;
+        core
+    }
+
     async fn flush(&self, core: &mut Core, now: Timestamp) -> Result<(), StoreError> {
         if let Some(error) = &core.broken {
             return Err(error.clone());
         }
-        let effects = core.share.advance(now);
-        if !effects.writes.is_empty() {
-            let is_news = effects.writes.iter().any(|write| matches!(write.table, Table::Head | Table::Leases));
-            // Set first, so that a commit which is abandoned halfway also counts as failed.
-            core.broken = Some(StoreError::Failed("a commit was interrupted".into()));
-            core.broken = core.store.commit(effects.writes).await.err();
-            core.broken.clone().map_or(Ok(()), Err)?;
-            self.is_open.send_if_modified(|_| is_news);
+        let mut effects = core.share.advance(now);
+        if effects.writes.is_empty() {
+            self.carry_out(core, effects);
+            return Ok(());
         }
+        let is_news = effects.writes.iter().any(|write| matches!(write.table, Table::Head | Table::Leases));
+        let (mut store, is_open) =
+            (std::mem::replace(&mut core.store, Box::new(MemoryStore::default())), self.is_open.clone());
+        core.committing = Some(Box::pin(async move {
+            let committed = store.commit(std::mem::take(&mut effects.writes)).await;
+            is_open.send_if_modified(|_| is_news && committed.is_ok());
+            (store, committed.map(|()| effects))
+        }));
+        self.finish_commit(core).await;
+        core.broken.clone().map_or(Ok(()), Err)
+    }
+
+    async fn finish_commit(&self, core: &mut Core) {
+        let Some(committing) = &mut core.committing else { return };
+        let (store, committed) = committing.await;
+        (core.store, core.committing) = (store, None);
+        match committed {
+            Ok(effects) => self.carry_out(core, effects),
+            Err(error) => core.broken = Some(error),
+        }
+    }
+
+    fn carry_out(&self, core: &mut Core, effects: Effects) {
         effects.orders.into_iter().for_each(|order| self.proxies.send(order, self.reports.clone()));
         effects.events.into_iter().for_each(&self.on_event);
         for (task, reply) in effects.replies {
@@ -189,7 +220,6 @@ impl Engine {
                 let _ = waiter.send(reply);
             }
         }
-        Ok(())
     }
 
     async fn commit<T>(
@@ -207,25 +237,25 @@ impl Engine {
 
     /// Runs `change`, and returns once what it did is stored.
     pub(crate) async fn transact<T>(&self, change: impl FnOnce(&mut Share, Timestamp) -> T) -> Result<T, StoreError> {
-        self.commit(&mut *self.core.lock().await, |core, now| change(&mut core.share, now)).await
+        self.commit(&mut *self.core().await, |core, now| change(&mut core.share, now)).await
     }
 
     pub(crate) async fn with_log<T>(
         &self,
         change: impl FnOnce(&mut Share, &Log, Timestamp) -> T,
     ) -> Result<T, StoreError> {
-        let mut core = self.core.lock().await;
+        let mut core = self.core().await;
         let log = read_rows::<u64, LogRow>(&mut *core.store, Table::Log).await?;
         self.commit(&mut core, |core, now| change(&mut core.share, &log, now)).await
     }
 
     pub(crate) async fn look<T>(&self, look: impl FnOnce(&Share, Timestamp) -> T) -> T {
-        look(&self.core.lock().await.share, self.clock.now())
+        look(&self.core().await.share, self.clock.now())
     }
 
     /// Refuses once memory may be ahead of the store, or the store is closed.
     async fn sound_core(&self) -> Result<MutexGuard<'_, Core>, StoreError> {
-        let core = self.core.lock().await;
+        let core = self.core().await;
         core.broken.clone().map_or(Ok(core), Err)
     }
 
@@ -255,7 +285,7 @@ impl Engine {
         limit: usize,
         look: impl FnOnce(&Share, &[(u64, LogRow)]) -> T,
     ) -> Result<T, StoreError> {
-        let mut core = self.core.lock().await;
+        let mut core = self.core().await;
         let log = read_last_rows(&mut *core.store, Table::Log, before, limit).await?;
         Ok(look(&core.share, &log))
     }
@@ -273,7 +303,7 @@ impl Engine {
                 core.waiting.insert(core.share.request(proxy, work), sender);
             }
         };
-        self.commit(&mut *self.core.lock().await, order).await?;
+        self.commit(&mut *self.core().await, order).await?;
         Ok(reply.await.unwrap_or_else(|_| Err(Fault::other("no proxy is connected just now; try again in a moment"))))
     }
 
@@ -290,7 +320,7 @@ impl Engine {
 
     /// Closes the store. Nothing more is done afterwards, and what is still under way is settled at the next start.
     pub async fn close(&self) {
-        let mut core = self.core.lock().await;
+        let mut core = self.core().await;
         core.broken = Some(StoreError::Failed("the sync has stopped".into()));
         self.is_open.send_replace(false);
         // Their answers will never come.
@@ -299,24 +329,24 @@ impl Engine {
     }
 
     pub async fn status(&self) -> Result<Status, StoreError> {
-        let mut core = self.core.lock().await;
+        let mut core = self.core().await;
         let now = self.clock.now();
         // A share that has only just been loaded has yet to work out what is pending.
-        self.flush(&mut core, now).await?;
         self.stirred.notify_one();
+        self.flush(&mut core, now).await?;
         Ok(core.share.status(now))
     }
 
     /// How many updates wait, and their bytes, over all replicas that take part.
     pub async fn backlog(&self) -> (usize, u64) {
-        let core = self.core.lock().await;
+        let core = self.core().await;
         let members = core.share.replicas.iter().filter(|replica| replica.member.is_some());
         members.flat_map(|replica| replica.queue.updates.values()).fold((0, 0), |sum, u| (sum.0 + 1, sum.1 + u.bytes))
     }
 
     /// Whether a proxy that is leaving still has work for this share, or may hold the only copy of something.
     pub async fn needs(&self, proxy: ProxyId) -> bool {
-        self.core.lock().await.share.needs(proxy)
+        self.core().await.share.needs(proxy)
     }
 
     /// Has these paths of one replica, or of all, looked at now.

@@ -34,8 +34,8 @@ impl DeleteGuard {
     }
 
     /// When the oldest delete that still counts was made.
-    pub fn since(&self) -> Option<Timestamp> {
-        self.recent.first().map(|(at, _)| *at)
+    pub fn since(&self, now: Timestamp) -> Option<Timestamp> {
+        self.recent.iter().map(|(at, _)| *at).find(|at| now.since(*at) < WINDOW)
     }
 }
 
@@ -57,5 +57,6 @@ mod tests {
         guard.count(start, 15);
         assert!(guard.trips(start + Duration::from_mins(9), 10, 25));
         assert!(!guard.trips(start + WINDOW, 10, 25));
+        assert_eq!([guard.since(start + Duration::from_mins(9)), guard.since(start + WINDOW)], [Some(start), None]);
     }
 }

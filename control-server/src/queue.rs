@@ -162,7 +162,7 @@ impl Queue {
     }
 
     /// Ends an update's rest by `until` at the latest, because what made it fail may have changed.
-    pub fn shorten_rest(&mut self, id: EntryId, until: Timestamp) {
+    pub(crate) fn shorten_rest(&mut self, id: EntryId, until: Timestamp) {
         if matches!(self.stages.get(&id), Some(Stage::Resting(old)) if *old > until) {
             self.set_stage(id, Some(Stage::Resting(until)));
         }
@@ -183,15 +183,15 @@ impl Queue {
         }
     }
 
-    pub fn next_wake(&self) -> Option<Timestamp> {
+    pub(crate) fn next_wake(&self) -> Option<Timestamp> {
         self.resting.first().map(|(until, _)| *until)
     }
 
-    pub fn is_under_way(&self, id: EntryId) -> bool {
+    pub(crate) fn is_under_way(&self, id: EntryId) -> bool {
         self.stages.get(&id) == Some(&Stage::UnderWay)
     }
 
-    pub fn blocker_of(&self, id: EntryId) -> Option<EntryId> {
+    pub(crate) fn blocker_of(&self, id: EntryId) -> Option<EntryId> {
         match self.stages.get(&id) {
             Some(Stage::Blocked(blocker)) => Some(*blocker),
             _ => None,
@@ -199,7 +199,7 @@ impl Queue {
     }
 
     /// It has not failed, or only for a passing cause and will soon be tried again.
-    pub fn is_hopeful(&self, id: EntryId) -> bool {
+    pub(crate) fn is_hopeful(&self, id: EntryId) -> bool {
         let is_passing = |update: &Update| {
             update.failures < HOPEFUL_FAILURES_MAX
                 && update.fault.as_ref().is_none_or(|fault| fault.kind != FaultKind::Refused)

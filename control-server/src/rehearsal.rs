@@ -21,7 +21,7 @@ impl Proxies for Rehearsal {
             Work::Settle { in_doubt, .. } => Outcome::Settled(vec![Fate::NotDone; in_doubt.len()]),
             Work::Ask(question) => Outcome::Answered(pretended_answer(question)),
             Work::Fetch { .. } => Outcome::Fetched(None),
-            Work::Prune { .. } => Outcome::Pruned { bytes_freed: 0 },
+            Work::Prune { .. } => Outcome::Finished,
             Work::Anticipate { .. }
             | Work::Release { .. }
             | Work::Sound { .. }

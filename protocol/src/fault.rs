@@ -81,3 +81,8 @@ impl From<std::io::Error> for Fault {
         Self::new(kind, error.to_string())
     }
 }
+
+/// The innermost cause, which is the one that tells a person something.
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

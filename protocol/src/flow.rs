@@ -25,10 +25,6 @@ impl Throttle {
         Self { rate: rate.map(|rate| rate.max(1)), free_at: Mutex::default() }
     }
 
-    pub fn rate(&self) -> Option<u64> {
-        self.rate
-    }
-
     fn slice_bytes(&self) -> usize {
         self.rate.map_or(usize::MAX, |rate| (rate / 50).clamp(512, 1 << 20) as usize)
     }

@@ -8,8 +8,22 @@ use serde::{Deserialize, Serialize};
 macro_rules! byte_array {
     ($(#[$doc:meta])* $name:ident, $len:literal) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub struct $name(pub [u8; $len]);
+
+        impl Ord for $name {
+            #[inline]
+            fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+                $crate::ids::compare(&self.0, &other.0)
+            }
+        }
+
+        impl PartialOrd for $name {
+            #[inline]
+            fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+                Some(self.cmp(other))
+            }
+        }
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -37,6 +51,14 @@ macro_rules! byte_array {
     };
 }
 pub(crate) use byte_array;
+
+/// Byte by byte. Ids are the keys of every tree, and a call of `memcmp` costs more than comparing their first word.
+#[inline]
+pub(crate) fn compare<const N: usize>(one: &[u8; N], other: &[u8; N]) -> std::cmp::Ordering {
+    const { assert!(N.is_multiple_of(8)) };
+    let word = |bytes: &[u8; 8]| u64::from_be_bytes(*bytes);
+    one.as_chunks().0.iter().map(word).cmp(other.as_chunks().0.iter().map(word))
+}
 
 pub(crate) struct ExactBytes<const N: usize>;
 

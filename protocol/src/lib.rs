@@ -14,7 +14,7 @@ mod text;
 mod time;
 
 pub use content::{Attributes, Content, Digest, Sketch, Version};
-pub use fault::{Fault, FaultKind};
+pub use fault::{Fault, FaultKind, root_cause};
 pub use ids::{EntryId, IdSource, IntentId, NodeId, ProxyId, ReplicaId, SessionId, ShareId, SiteId, TaskId, VersionId};
 pub use ignore_rules::{IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, PathPattern};
 pub use names::{NameQuirks, NameRules};

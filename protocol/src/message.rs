@@ -59,7 +59,7 @@ pub enum Work {
         open_from: IntentId,
     },
     Ask(Question),
-    /// Keep this content as history, and hand its bytes back if `read` is set.
+    /// Keep this content as history or, with `read`, hand its bytes back.
     Fetch {
         wanted: Wanted,
         read: bool,
@@ -279,9 +279,6 @@ pub enum Outcome {
     Settled(Vec<Fate>),
     Answered(Answer),
     Fetched(Option<Vec<u8>>),
-    Pruned {
-        bytes_freed: u64,
-    },
     Holdings(Vec<Holding>),
     Gathered(Vec<Result<(), Fault>>),
     /// For work that has nothing to tell.

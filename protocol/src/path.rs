@@ -111,7 +111,7 @@ impl RelPath {
     pub fn check_limits(&self) -> Result<(), PathError> {
         if self.0.len() > PATH_BYTES_MAX {
             Err(PathError::LongPath)
-        } else if self.steps().count() > DEPTH_MAX {
+        } else if self.0.len() > DEPTH_MAX && self.steps().count() > DEPTH_MAX {
             Err(PathError::Deep)
         } else {
             Ok(())
@@ -176,7 +176,11 @@ impl Ord for RelPath {
     fn cmp(&self, other: &Self) -> Ordering {
         // No name holds NUL, so it can stand for the slash and sort before every other byte.
         let rank = |byte: u8| if byte == b'/' { 0 } else { byte };
-        self.0.bytes().map(rank).cmp(other.0.bytes().map(rank))
+        let (one, other) = (self.0.as_bytes(), other.0.as_bytes());
+        // Paths that are compared mostly share a long start.
+        let shared =
+            8 * one.as_chunks::<8>().0.iter().zip(other.as_chunks::<8>().0).take_while(|(a, b)| a == b).count();
+        one[shared..].iter().copied().map(rank).cmp(other[shared..].iter().copied().map(rank))
     }
 }
 

@@ -25,7 +25,7 @@ pub struct Capabilities {
 }
 
 fn fingerprint(parts: &[&[u8]]) -> [u8; 16] {
-    let digest = Digest::of(&postcard::to_stdvec(parts).unwrap_or_default());
+    let digest = Digest::of(&postcard::to_extend(parts, Vec::with_capacity(64)).unwrap_or_default());
     std::array::from_fn(|index| digest.0[index])
 }
 
@@ -242,6 +242,11 @@ impl Action {
             Action::Link { source, .. } => Some(source),
             _ => None,
         }
+    }
+
+    /// Every path that it depends on.
+    pub fn paths(&self) -> impl Iterator<Item = &RelPath> {
+        self.origin().into_iter().chain([self.path()])
     }
 
     /// The file that this action overwrites or deletes.

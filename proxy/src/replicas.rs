@@ -11,10 +11,12 @@ use cloud_adapters::{Adapter, HintSink, Watch};
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 use protocol::message::{Original, Report};
-use protocol::{Fault, FaultKind, IgnoreRules, NameRules, Open, RelPath, ReplicaId, Revision, Root, RootId};
+use protocol::{Fault, FaultKind, IgnoreRules, NameRules, Open, RelPath, ReplicaId, Root, RootId, Scope};
 use tokio::sync::OnceCell;
 use tokio::sync::mpsc::Sender;
 use tokio::time::Instant;
+
+use crate::rules::RulesFile;
 
 /// The first request also pays for the connection.
 const SOUNDING_REQUESTS: usize = 3;
@@ -52,9 +54,15 @@ fn not_served() -> Fault {
 pub(crate) struct Attached {
     pub adapter: Arc<dyn Adapter>,
     watch: Mutex<Option<Watch>>,
-    /// The rules, and the revision of the file that they were read from.
-    pub rules: Mutex<(Option<Revision>, IgnoreRules)>,
+    rules: RulesFile,
     pub names: Mutex<NameRules>,
+}
+
+impl Attached {
+    pub async fn current_rules(&self, scope: &Scope) -> Result<IgnoreRules, Fault> {
+        let names = self.names.lock().clone();
+        self.rules.current(&*self.adapter, &names, scope).await
+    }
 }
 
 /// By replica, and whether the visit may write.
@@ -113,7 +121,7 @@ impl Attachments {
             Ok(replica) => replica,
             Err(_) => {
                 let (adapter, names) = (self.source.reach(id, true).await?, Mutex::new(NameRules::ANYTHING));
-                let replica = Attached { adapter, watch: Mutex::default(), rules: Mutex::default(), names };
+                let replica = Attached { adapter, watch: Mutex::default(), rules: RulesFile::default(), names };
                 self.served.lock().entry(id).or_insert(Arc::new(replica)).clone()
             }
         };

@@ -94,7 +94,11 @@ impl Proxy {
         let work = tokio::spawn(async move {
             let _at_work = at_work.map_err(|_| halted())?;
             // An adapter is never stopped in the middle of a change. A delivery ends early by failing its bodies.
-            match matches!(order.work, Work::Open { .. } | Work::Deliver { .. } | Work::Settle { .. }) {
+            // A prune's thread would go on beside the next session's orders, and drop what they store.
+            match matches!(
+                order.work,
+                Work::Open { .. } | Work::Deliver { .. } | Work::Settle { .. } | Work::Prune { .. }
+            ) {
                 true => proxy.execute(order, hints).await,
                 false => {
                     halting.run_until_cancelled(proxy.execute(order, hints)).await.unwrap_or_else(|| Err(halted()))
@@ -170,8 +174,11 @@ impl Proxy {
                 Outcome::Fetched(bytes)
             }
             Work::Prune { keep } => {
-                let in_bucket = self.prune_archive(&keep).await?;
-                Outcome::Pruned { bytes_freed: in_bucket + self.store.run(move |packs| packs.prune(&keep)).await? }
+                let in_bucket =
+                    self.halting().run_until_cancelled(self.prune_archive(&keep)).await.ok_or_else(halted)??;
+                let in_packs = self.store.run(move |packs| packs.prune(&keep)).await?;
+                tracing::debug!("clearing old history freed {} bytes", in_bucket + in_packs);
+                Outcome::Finished
             }
             Work::Release { replica } => {
                 self.replicas.release(replica);

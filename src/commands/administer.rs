@@ -167,7 +167,7 @@ pub async fn shares(SharesArgs { action, api, common }: SharesArgs) -> Result<Ex
     if let Some(api) = api.client()?.filter(|_| action.is_none()) {
         let mut shares = Vec::new();
         for share in api.shares().await? {
-            shares.push((share.full_name(), api.locations(&share.id).await?));
+            shares.push((share.full_name(), Some(api.locations(&share.id).await?)));
         }
         fleet::shares(&shares, common.json);
         return Ok(ExitCode::SUCCESS);
@@ -189,7 +189,11 @@ pub async fn shares(SharesArgs { action, api, common }: SharesArgs) -> Result<Ex
     };
     let ServerReply::Shares(shares) = put(&api, &common, request).await? else { return Err(unexpected()) };
     fleet::shares(
-        &Vec::from_iter(shares.into_iter().map(|share| (share.name, share.manifest.locations()))),
+        &Vec::from_iter(
+            shares
+                .into_iter()
+                .map(|share| (share.name.clone(), share.is_running().then(|| share.manifest.locations()))),
+        ),
         common.json,
     );
     Ok(ExitCode::SUCCESS)

@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use clap::Args;
 use cloud_adapters::platform::flush_folder;
-use control_server::{Database, SERVER_ROWS, StoreError, Table, mark_as_backup};
+use control_server::{Database, LEAD_LEASE, SERVER_ROWS, StoreError, Table, mark_as_backup};
 use protocol::ShareId;
 
 use super::finding::find_state;
@@ -71,17 +71,32 @@ async fn copy_rows(folder: &StateFolder, [from, to]: [&Database; 2], as_backup: 
             return Err("that database belongs to another Cloudweave server; give an empty one".into());
         }
     }
-    for share in shares {
-        if let Some(council) = council
-            && council.contend(RESTORER).await.map_err(failed)? != RESTORER
-        {
-            return Err("a server is running on that database; stop all of them first".into());
+    let lead = async || match council {
+        Some(council) if council.contend(RESTORER).await.map_err(failed)? != RESTORER => {
+            Err("a server is running on that database; stop all of them first".to_owned())
         }
-        let mut rows = from.dump(share).await.map_err(failed)?;
-        if as_backup {
-            mark_as_backup(&mut rows).map_err(failed)?;
+        _ => Ok(()),
+    };
+    lead().await?;
+    let keep_lead = async {
+        loop {
+            tokio::time::sleep(LEAD_LEASE / 4).await;
+            lead().await?;
         }
-        to.replace(share, &rows).await.map_err(failed)?;
+    };
+    let copy = async {
+        for share in shares {
+            let mut rows = from.dump(share).await?;
+            if as_backup {
+                mark_as_backup(&mut rows)?;
+            }
+            to.replace(share, &rows).await?;
+        }
+        Ok(())
+    };
+    tokio::select! {
+        copied = copy => copied.map_err(failed)?,
+        lost = keep_lead => return lost,
     }
     futures::future::try_join_all(council.map(|council| council.resign(RESTORER))).await.map(drop).map_err(failed)
 }

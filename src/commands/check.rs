@@ -113,6 +113,9 @@ impl Subject for Scratch {
 pub async fn run(arguments: CheckArgs) -> Result<ExitCode, Failure> {
     let replica = Location::parse(&arguments.replica)?;
     let remotes = Config::load(arguments.config.as_deref())?.remotes;
+    if replica.folder().is_some_and(|folder| !folder.exists()) {
+        return Err(format!("{replica}: there is no such folder; make it first"));
+    }
     let scratch_name = format!("{SCRATCH_PREFIX}{}", hex::encode(random_bytes::<4>()?));
     let scratch_name = Name::new(&scratch_name).map_err(|error| error.to_string())?;
     let location = replica.child(&scratch_name);

@@ -200,7 +200,7 @@ fn states(given: Option<&Path>) -> Result<Vec<StateFolder>, Failure> {
     }
     let shares = state::existing_for(&resolve(Path::new("."))?)?.into_iter().map(|(folder, _)| folder);
     let agents = state::agents()?.into_iter().map(|(folder, _)| folder);
-    Ok(shares.chain(agents).chain([state::usual("server")?]).collect())
+    Ok(shares.chain(agents).chain(Some(state::usual("server")?).filter(|server| server.0.exists())).collect())
 }
 
 pub async fn run(DoctorArgs { replicas, common, api }: DoctorArgs) -> Result<ExitCode, Failure> {

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use client_agent::Profile;
+use cloud_adapters::is_replica_root;
 use control_server::{Mode, Status};
 use protocol::RelPath;
 
@@ -46,7 +47,7 @@ pub struct Found {
 
 fn of_agent((state, profile): (StateFolder, Profile)) -> Result<Found, Failure> {
     let mut manifest = Manifest::new()?;
-    manifest.enlist(&[Location::Folder(profile.folder.clone())])?;
+    manifest.enlist(&[Location::Folder(profile.folder.clone())], &[])?;
     Ok(Found { home: Home::Agent(state, profile.into()), manifest, name: None })
 }
 
@@ -121,7 +122,15 @@ pub async fn find_shares(options: &ShareOptions, path: Option<&Path>) -> Result<
     let here = resolve(path.unwrap_or(Path::new(".")))?;
     let (near, others): (Vec<_>, Vec<_>) =
         all_shares(options, path).await?.into_iter().partition(|found| found.holds(&here));
-    Ok(if near.is_empty() { others } else { near })
+    let is_guessed = options.common.state.is_none() && options.share.is_none();
+    let is_remote = others.iter().any(|found| matches!(found.home, Home::Api(..)));
+    match here.ancestors().find(|folder| near.is_empty() && is_guessed && !is_remote && is_replica_root(folder)) {
+        Some(root) => Err(format!(
+            "{} belongs to a share whose state is not in the usual place; give its --state, or --share",
+            root.display()
+        )),
+        None => Ok(if near.is_empty() { others } else { near }),
+    }
 }
 
 /// A share's or a server's, whether or not it is running.

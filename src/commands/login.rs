@@ -61,14 +61,14 @@ async fn read_line() -> Option<String> {
     tokio::task::spawn_blocking(read).await.ok()?
 }
 
-async fn new_table(arguments: &LoginArgs) -> Result<RemoteTable, Failure> {
+async fn new_table(arguments: &LoginArgs, name: &str) -> Result<RemoteTable, Failure> {
     if let Some(remote) = &arguments.from_rclone {
-        return rclone_conf::import(arguments.rclone_config.as_deref(), remote.as_ref().unwrap_or(&arguments.name));
+        return rclone_conf::import(arguments.rclone_config.as_deref(), remote.as_deref().unwrap_or(name));
     }
-    let kind = arguments.kind.as_ref().unwrap_or(&arguments.name).to_ascii_lowercase();
+    let kind = arguments.kind.as_deref().unwrap_or(name).to_ascii_lowercase();
     let profile = profile_named(&kind).ok_or_else(|| match kind == S3 {
         true => "S3 needs no sign-in: use s3://BUCKET/PREFIX with the usual AWS variables, or --from-rclone".to_owned(),
-        false => format!("say with --type which cloud {} is: {}", arguments.name, known_kinds()),
+        false => format!("say with --type which cloud {name} is: {}", known_kinds()),
     })?;
     let guide = format!("register an app with {} as docs/clouds/{kind}.md describes", profile.title);
     let mut settings = BTreeMap::new();
@@ -99,7 +99,7 @@ pub async fn run(arguments: LoginArgs) -> Result<ExitCode, Failure> {
     let known = if file.exists() { Config::load(Some(&file))?.remotes.tables.remove(name) } else { None };
     let describes_app = arguments.from_rclone.is_some() || arguments.client_id.is_some();
     if known.is_none() || describes_app {
-        let table = new_table(&arguments).await?;
+        let table = new_table(&arguments, name).await?;
         match known {
             None => config::add_remote(&file, name, &table)?,
             Some(known)
@@ -125,8 +125,10 @@ pub async fn run(arguments: LoginArgs) -> Result<ExitCode, Failure> {
     let account = remotes.account(name)?;
     let signed_in = tokio::time::timeout(PATIENCE, sign_in(&account, arguments.no_browser, arguments.port)).await;
     signed_in.map_err(|_| "nobody signed in within 15 minutes; try again")?.map_err(|fault| fault.message)?;
+    // Baidu lets an app see only its own folder.
+    let folder = if remotes.table(name)?.kind == "baidu" { "/apps/APP/FOLDER" } else { "/FOLDER" };
     say(&format!(
-        "Signed in. Sync a folder as {name}:/FOLDER, or try the account first with `cloudweave check {name}:/FOLDER`"
+        "Signed in. Sync a folder as {name}:{folder}, or try the account first with `cloudweave check {name}:{folder}`"
     ));
     Ok(ExitCode::SUCCESS)
 }

@@ -1,11 +1,13 @@
 //! `cloudweave merge`: one content merge on files, alone or as a git merge driver.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Component, Path, PathBuf};
 use std::process::ExitCode;
 
 use merge_engine::content::{self, MERGE_BYTES_MAX, Merged, Side};
+
+use crate::output::file::{folder_of, save};
 
 /// Merge versions of one file. Exit 0: clean. 1: conflict. 2: error.
 #[derive(Debug, clap::Args)]
@@ -128,10 +130,6 @@ impl Input {
     }
 }
 
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
 /// Saves a side as `NAME (conflict from AUTHOR).EXT` beside `target`, never over another file.
 fn keep_copy(target: &Path, author: &str, input: &mut Input) -> Result<PathBuf, String> {
     let author = author.replace(|character: char| character.is_control() || "/\\:*?\"<>|".contains(character), "-");
@@ -148,8 +146,10 @@ fn keep_copy(target: &Path, author: &str, input: &mut Input) -> Result<PathBuf, 
             name.push(extension);
         }
         let copy = target.with_file_name(name);
-        match File::create_new(&copy).and_then(|mut file| io::copy(&mut input.whole(), &mut file)) {
-            Ok(_) => return Ok(copy),
+        match File::create_new(&copy)
+            .and_then(|mut file| io::copy(&mut input.whole(), &mut file).and_then(|_| file.sync_all()))
+        {
+            Ok(()) => return Ok(copy),
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => number += 1,
             Err(error) => return Err(format!("cannot write {}: {error}", copy.display())),
         }
@@ -164,18 +164,5 @@ fn write_result(output: Option<&Path>, result: &mut dyn Read) -> Result<(), Stri
             _ => Ok(()),
         };
     };
-    replace_file(output, result).map_err(|error| format!("cannot write {}: {error}", output.display()))
-}
-
-/// An existing file may be an input, so it is replaced whole or not at all.
-fn replace_file(output: &Path, result: &mut dyn Read) -> io::Result<()> {
-    let Some(existing) = fs::metadata(output).ok().filter(fs::Metadata::is_file) else {
-        return io::copy(result, &mut File::create(output)?).map(drop);
-    };
-    let output = output.canonicalize()?;
-    let mut staged = tempfile::NamedTempFile::new_in(folder_of(&output))?;
-    io::copy(result, &mut staged)?;
-    staged.as_file().set_permissions(existing.permissions())?;
-    staged.persist(output)?;
-    Ok(())
+    save(output, |file| io::copy(result, file).map(drop))
 }

@@ -152,7 +152,7 @@ impl Session<'_> {
     async fn pull(&mut self, Partner { url, name, share_token }: Partner) -> Result<(), Failure> {
         let (partner, scratch) = (self.options.api.partner(&url, share_token.as_deref())?, self.scratch()?);
         let own: Vec<SnapshotInfo> = self.ask(SnapshotRequest::List).await?;
-        let has = Vec::from_iter(own.iter().filter_map(|snapshot| snapshot.id.get(..16)));
+        let has = Vec::from_iter(own.iter().filter_map(|snapshot| snapshot.id.get(..control_server::SHORT_ID_DIGITS)));
         partner.download(&["exchange", "pull"], Some(json!({ "name": name, "has": has })), scratch.path()).await?;
         self.import(scratch.path(), &url).await
     }

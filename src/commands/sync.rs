@@ -49,7 +49,7 @@ fn updated_manifest(
     locations: &[Location],
 ) -> Result<Manifest, Failure> {
     let mut manifest = known.map_or_else(Manifest::new, Ok)?;
-    manifest.enlist(locations)?;
+    manifest.enlist(locations, &[])?;
     manifest.mesh = arguments.mesh;
     manifest.config = arguments.common.config.as_deref().map(resolve).transpose()?;
     manifest.replicas.iter_mut().for_each(|replica| replica.allow_unsafe = false);

@@ -52,10 +52,11 @@ pub fn proxies(status: &FleetStatus, json: bool) {
     }
 }
 
-pub fn shares(shares: &[(String, Locations)], json: bool) {
+/// A share that has stopped has `None`.
+pub fn shares(shares: &[(String, Option<Locations>)], json: bool) {
     if json {
         let replica = |(name, location): &(String, String)| json!({ "name": name, "location": location });
-        let share = |(name, all): &(String, Locations)| json!({ "name": name, "replicas": Vec::from_iter(all.iter().map(replica)) });
+        let share = |(name, all): &(String, Option<Locations>)| json!({ "name": name, "replicas": Vec::from_iter(all.iter().flatten().map(replica)) });
         return say_json(&json!({ "shares": Vec::from_iter(shares.iter().map(share)) }));
     }
     if shares.is_empty() {
@@ -64,7 +65,11 @@ pub fn shares(shares: &[(String, Locations)], json: bool) {
         );
     }
     for (name, replicas) in shares {
-        say(&if replicas.is_empty() { format!("{name}: stopped; its files and history stay") } else { name.clone() });
-        replicas.iter().for_each(|(name, location)| say(&format!("  {name} ({location})")));
+        say(&match replicas {
+            None => format!("{name}: stopped; its files and history stay"),
+            Some(replicas) if replicas.is_empty() => format!("{name}: running, with no replicas but its agents"),
+            Some(_) => name.clone(),
+        });
+        replicas.iter().flatten().for_each(|(name, location)| say(&format!("  {name} ({location})")));
     }
 }

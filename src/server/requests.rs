@@ -208,7 +208,8 @@ impl Server {
             let overlap = refuse_overlaps(&[all.clone(), active(&other.manifest)].concat());
             overlap.map_err(|cause| format!("the share {} is in the way: {cause}", other.name))?;
         }
-        manifest.enlist(&all)?;
+        let agents = Vec::from_iter(self.hub.agents(manifest.share()).into_iter().map(|agent| agent.name));
+        manifest.enlist(&all, &agents)?;
         manifest.allow_unsafe(allow_unsafe)?;
         let is_new_folder = |location: &Location| location.folder().is_some() && added.contains(location);
         let at = at.or(self.own_proxy());
@@ -241,7 +242,8 @@ impl Server {
     async fn rearrange(&self, description: Description) -> Result<ServerReply, Failure> {
         let share = description.manifest.share();
         let config = self.config()?;
-        self.hub.describe(share, Some(&description)).await.map_err(|error| self.options.folder.failure(error))?;
+        self.hub.describe(share, &description).await.map_err(|error| self.options.folder.failure(error))?;
+        let _restart = self.hub.begin_restart().await;
         self.unhost(share).await;
         if description.is_running() {
             self.host(description.clone(), "", config).await?;

@@ -78,6 +78,7 @@ impl Host for Server {
             manifest.replicas.push(replica);
             remotes.members.insert(planned.name, MemberRemote { kind: planned.cloud, storage: planned.storage });
         }
+        let _restart = self.hub.begin_restart().await;
         // Whoever has left is shut out first, even if the settings file has been broken meanwhile.
         self.unhost(plan.id).await;
         let config =

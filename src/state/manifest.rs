@@ -114,10 +114,10 @@ impl Manifest {
     }
 
     /// Makes these, and only these, the replicas that take part.
-    pub fn enlist(&mut self, locations: &[Location]) -> Result<(), Failure> {
+    pub fn enlist(&mut self, locations: &[Location], agents: &[String]) -> Result<(), Failure> {
         for location in locations {
             if !self.knows(location) {
-                let reserved = |name: &str| ["current", "other", "both", "restore", "resolve"].contains(&name);
+                let reserved = |name: &String| control_server::is_reserved_name(name) || agents.contains(name);
                 let taken = |name: &String| reserved(name) || self.replicas.iter().any(|known| known.name == *name);
                 let name = location.names().find(|name| !taken(name)).unwrap_or_default();
                 let (id, location) = (random_bytes()?, location.clone());

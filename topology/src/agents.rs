@@ -1,6 +1,6 @@
 //! Agents on the map. They carry nothing for others, so all that matters is which proxy is nearest to each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use protocol::link::Heartbeat;
@@ -20,8 +20,8 @@ pub struct Agent {
     /// If not, it only sends notices.
     pub is_replica: bool,
     pub session: Option<SessionId>,
-    /// To each proxy that it has a link to.
-    pub round_trips: BTreeMap<ProxyId, Duration>,
+    /// The proxies that it has a link to.
+    pub linked: BTreeSet<ProxyId>,
     pub nearest: Option<ProxyId>,
 }
 
@@ -57,7 +57,7 @@ impl Map {
         let serving = round_trips.iter().filter(|(proxy, _)| self.is_serving(**proxy));
         let nearest = serving.min_by(|a, b| merit(a).total_cmp(&merit(b))).map(|(proxy, _)| *proxy);
         if let Some(agent) = self.agents.get_mut(&id) {
-            (agent.round_trips, agent.nearest) = (round_trips, nearest.or(present));
+            (agent.linked, agent.nearest) = (round_trips.into_keys().collect(), nearest.or(present));
         }
     }
 }

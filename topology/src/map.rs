@@ -201,11 +201,11 @@ impl Map {
         own.or_else(|| self.at_site(site).filter_map(|link| way(link).rate).reduce(f64::max)).unwrap_or(GUESSED_RATE)
     }
 
-    pub fn download_rate(&self, site: SiteId, proxy: ProxyId) -> f64 {
+    pub(crate) fn download_rate(&self, site: SiteId, proxy: ProxyId) -> f64 {
         self.cloud_rate(site, proxy, |link| link.download)
     }
 
-    pub fn upload_rate(&self, site: SiteId, proxy: ProxyId) -> f64 {
+    pub(crate) fn upload_rate(&self, site: SiteId, proxy: ProxyId) -> f64 {
         self.cloud_rate(site, proxy, |link| link.upload)
     }
 
@@ -248,12 +248,12 @@ impl Map {
     }
 
     /// The share of its bandwidth that a proxy has free on the busier direction of its link to a cloud.
-    pub fn free_share(&self, site: SiteId, proxy: ProxyId) -> f64 {
+    pub(crate) fn free_share(&self, site: SiteId, proxy: ProxyId) -> f64 {
         self.clouds.get(&(site, proxy)).map_or(1.0, |link| link.download.free_share().min(link.upload.free_share()))
     }
 
     /// The same, on the busiest of all its links, those to other proxies included.
-    pub fn least_free_share(&self, proxy: ProxyId) -> f64 {
+    pub(crate) fn least_free_share(&self, proxy: ProxyId) -> f64 {
         let clouds = self.clouds.keys().filter(|(_, id)| *id == proxy).map(|(site, _)| self.free_share(*site, proxy));
         let peers = self.peers.iter().filter(|((from, to), _)| *from == proxy || *to == proxy);
         clouds.chain(peers.map(|(_, link)| link.flow.free_share())).fold(1.0, f64::min)

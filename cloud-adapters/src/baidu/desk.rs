@@ -6,17 +6,13 @@ use reqwest::Method;
 use serde_json::Value;
 
 use super::api::{get, read};
-use crate::cloud::kit::{Account, Desk, Holder, Quota, Request};
+use crate::cloud::kit::{Account, Desk, Holder, Quota, Request, number};
 
 /// No call tells an app its own name.
 pub(super) const APP_NAME_OPTION: &str = "app_name";
 const REVOKE_URL: &str = "https://openapi.baidu.com/rest/2.0/passport/auth/revokeAuthorization";
 
 pub(super) struct BaiduDesk;
-
-fn number(value: &Value) -> Option<u64> {
-    value.as_u64().or_else(|| value.as_str()?.parse().ok())
-}
 
 async fn ask(account: &Account, request: Request) -> Result<Value, Fault> {
     Ok(read(&account.send(&request).await?)??)

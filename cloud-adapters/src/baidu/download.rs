@@ -14,7 +14,7 @@ use super::entry::{Entry, fs_id_of};
 use super::errors::Code;
 use super::{BLOCK_BYTES, Baidu};
 use crate::ByteStream;
-use crate::cloud::kit::{Fetched, Found, Request};
+use crate::cloud::kit::{Fetched, Found, Request, part_asked_for};
 use crate::hex;
 
 const REDIRECTS_MAX: usize = 5;
@@ -52,20 +52,6 @@ impl Reading {
     }
 }
 
-/// For a server that sends everything when asked for a range.
-fn cut(bytes: ByteStream, range: Range<u64>) -> ByteStream {
-    let trim = move |offset: &mut u64, piece: Result<Bytes, Fault>| {
-        let start = *offset;
-        let piece = piece.map(|piece| {
-            *offset += piece.len() as u64;
-            let within = |at: u64| at.saturating_sub(start).min(piece.len() as u64) as usize;
-            piece.slice(within(range.start)..within(range.end))
-        });
-        std::future::ready((start < range.end).then_some(piece))
-    };
-    bytes.scan(0, trim).boxed()
-}
-
 impl Api {
     /// Gets a new link, and another if that is refused.
     async fn open(&self, id: u64, revision: &str, range: Range<u64>) -> Result<(Entry, ByteStream), Fault> {
@@ -95,12 +81,9 @@ impl Api {
                 request = request.header("range", format!("bytes={}-{}", range.start, range.end - 1));
             }
             let (reply, bytes) = self.account.stream(&request).await?;
-            let starts_at =
-                |start| reply.header("content-range").is_some_and(|r| r.starts_with(&format!("bytes {start}-")));
             match (reply.status, &range) {
                 (200, None) => return Ok(Ok(bytes)),
-                (200, Some(range)) => return Ok(Ok(cut(bytes, range.clone()))),
-                (206, Some(range)) if starts_at(range.start) => return Ok(Ok(bytes)),
+                (200 | 206, Some(range)) => return Ok(part_asked_for(&reply, bytes, range.clone())),
                 (300..400, _) => {
                     url = reply.header("location").and_then(|to| url.join(to).ok()).ok_or_else(unusable)?
                 }

@@ -2,7 +2,7 @@
 //!
 //! It goes by what is there, not by how far the swap is thought to have come, so it can itself be cut short.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use protocol::{Fault, IntentId, Name, Timestamp};
 
@@ -10,11 +10,9 @@ use super::api::Api;
 use super::entry::{Entry, split};
 use super::swap::{NOTE_PREFIX, Old, Stage, Swap};
 use super::{Baidu, NAME_BYTES_MAX, learn_successor};
-use crate::cloud::kit::Workshop;
+use crate::cloud::kit::{Workshop, may_still_land};
 use crate::rescued_name;
 
-/// After this long, a call that was never answered is taken to be over.
-const STRAGGLER_WAIT: Duration = Duration::from_mins(10);
 const RESCUE_NAMES_MAX: u32 = 100;
 
 impl Baidu {
@@ -26,7 +24,7 @@ impl Baidu {
     ) -> Result<Vec<IntentId>, Fault> {
         self.forget_old_uploads();
         let (mut landed, now) = (Vec::new(), Timestamp::from(SystemTime::now()));
-        for key in self.notes.keys(NOTE_PREFIX) {
+        for key in self.notes.keys(NOTE_PREFIX)? {
             let Some(mut swap) = self.notes.get::<Swap>(&key)? else { continue };
             let is_doubted = in_doubt.contains(&swap.intent);
             if !is_doubted && swap.intent >= open_from {
@@ -35,7 +33,7 @@ impl Baidu {
             let next = match swap.stage {
                 Stage::Open if swap.old.is_some() => Some(Stage::Tidied(now)),
                 Stage::Open => Some(Stage::Closed),
-                Stage::Tidied(at) if now.since(at) > STRAGGLER_WAIT => Some(Stage::Closed),
+                Stage::Tidied(at) if !may_still_land(at) => Some(Stage::Closed),
                 Stage::Tidied(_) | Stage::Closed => None,
             };
             if let Some(next) = next {

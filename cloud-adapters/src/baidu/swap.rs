@@ -61,8 +61,13 @@ pub enum Goal<'a> {
     Respell(&'a Spot, &'a str),
 }
 
+/// If the notes cannot be read, settling fails before anything is listed.
 pub fn vacated_paths(notes: &Notes) -> BTreeSet<String> {
-    let swaps = notes.keys(NOTE_PREFIX).into_iter().filter_map(|key| notes.get::<Swap>(&key).ok().flatten());
+    let swaps = notes
+        .keys(NOTE_PREFIX)
+        .unwrap_or_default()
+        .into_iter()
+        .filter_map(|key| notes.get::<Swap>(&key).ok().flatten());
     swaps.filter(|swap| swap.stage == Stage::Open && swap.old.is_some()).map(|swap| swap.path).collect()
 }
 

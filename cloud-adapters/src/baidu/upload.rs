@@ -164,7 +164,7 @@ impl Baidu {
 
     pub(super) fn forget_old_uploads(&self) {
         let is_fresh = |progress: Progress| Timestamp::from(SystemTime::now()).since(progress.started) < NOTE_LIFE;
-        for key in self.notes.keys(NOTE_PREFIX) {
+        for key in self.notes.keys(NOTE_PREFIX).unwrap_or_default() {
             if !self.notes.get(&key).is_ok_and(|progress| progress.is_some_and(is_fresh)) {
                 self.notes.remove(&key);
             }

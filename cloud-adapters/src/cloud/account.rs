@@ -1,7 +1,6 @@
 //! One account with one cloud. Every call goes through here, to be signed, paced and, where that is safe, sent again.
 
 use std::collections::BTreeMap;
-use std::error::Error;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +30,8 @@ const REFRESHES_MAX: u32 = 4;
 const REFUSALS_MAX: u32 = 12;
 /// A longer wait is left to the control server, which shows it in the status.
 const WAIT_IN_PLACE_MAX: Duration = Duration::from_secs(10);
+/// In all, for a call in the middle of a procedure. Its proxy cannot halt meanwhile, and settling can finish the rest.
+const PATIENT_WAIT_MAX: Duration = Duration::from_mins(2);
 
 /// A remote as the settings file has it. It holds secrets, so it has no `Debug`.
 #[derive(Clone, Default)]
@@ -68,14 +69,10 @@ pub struct Account {
 
 /// The causes of an error, without its address, which may hold a token.
 pub(super) fn describe(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    std::iter::successors(Some(&error as &dyn Error), |error| (*error).source())
-        .last()
-        .map(|cause| match cause.to_string() {
-            text if text.contains("close_notify") => "the connection was dropped".into(),
-            text => text,
-        })
-        .unwrap_or_default()
+    match protocol::root_cause(&error.without_url()) {
+        text if text.contains("close_notify") => "the connection was dropped".into(),
+        text => text,
+    }
 }
 
 fn fault_of(what: &str, cause: Broken) -> Fault {
@@ -236,7 +233,7 @@ impl Account {
         let (mut failures, mut refreshes, mut refusals) = (0, 0, 0);
         // A vendor that spends refresh tokens also blocks apps that refresh in a loop.
         let refreshes_max = if self.profile.sign_in.refresh_spends_token { 2 } else { REFRESHES_MAX };
-        let (mut refused_token, mut was_resent) = (None, false);
+        let (mut refused_token, mut was_resent, mut waited) = (None, false, Duration::ZERO);
         // Once an attempt may have been carried out, no later fault may say that nothing was changed.
         let stopped = |fault: Fault, was_resent: bool| match was_resent && request.method != reqwest::Method::GET {
             true if !fault.kind.may_have_landed() => Fault::other(fault.message),
@@ -247,8 +244,12 @@ impl Account {
             let wait = self.pacer.lock().wait(Instant::now());
             if !wait.is_zero() {
                 drop(turn);
+                waited += wait;
+                let message = format!("{} asks us to wait {} s", self.profile.title, wait.as_secs() + 1);
+                if request.patient && waited > PATIENT_WAIT_MAX {
+                    return Err(Fault::other(message));
+                }
                 if !request.patient && (wait > WAIT_IN_PLACE_MAX || refusals > REFUSALS_MAX) {
-                    let message = format!("{} asks us to wait {} s", self.profile.title, wait.as_secs() + 1);
                     return Err(stopped(Fault::new(FaultKind::Throttled(wait), message), was_resent));
                 }
                 sleep(wait).await;

@@ -154,3 +154,12 @@ impl Account {
         self.profile.desk.unsubscribe(self, subscription).await
     }
 }
+
+pub(crate) fn text(value: &serde_json::Value) -> Option<String> {
+    value.as_str().map(Into::into)
+}
+
+/// Large numbers may come as strings.
+pub(crate) fn number(value: &serde_json::Value) -> Option<u64> {
+    value.as_u64().or_else(|| value.as_str()?.parse().ok())
+}

@@ -41,15 +41,16 @@ use crate::Adapter;
 /// The names that a vendor's folder uses.
 pub(crate) mod kit {
     pub(crate) use super::account::Account;
-    pub(crate) use super::desk::{Desk, Holder, Quota, Subscription};
+    pub(crate) use super::desk::{Desk, Holder, Quota, Subscription, number, text};
     pub(crate) use super::mirror::{Mirror, Node, NodeKind, PASSING_ID, RemoteFile, Spot};
     pub(crate) use super::notes::Notes;
     pub(crate) use super::notice::{Notice, NoticeCall};
     pub(crate) use super::profile::{Profile, SignIn, TokenPlace, Triage, WebSignIn};
+    pub(crate) use super::refresh::NODES_MAX;
     pub(crate) use super::request::{Reply, Request};
     pub(crate) use super::vendor::{
         Checksum, Delta, Done, Feed, Fetched, Found, FoundRoot, Job, Upload, Vendor, Workplace, Workshop, halfway,
-        not_empty,
+        may_still_land, not_empty, part_asked_for,
     };
 }
 

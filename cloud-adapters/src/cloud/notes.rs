@@ -115,11 +115,15 @@ impl Notes {
     }
 
     /// The keys that start with `prefix`, in order.
-    pub(crate) fn keys(&self, prefix: &str) -> Vec<String> {
-        let stored = self.file(prefix).and_then(|_| self.stored_keys().ok());
+    pub(crate) fn keys(&self, prefix: &str) -> Result<Vec<String>, Fault> {
+        let stored = self.file(prefix).map(|_| self.stored_keys()).transpose().map_err(failed)?;
         let mut present: BTreeMap<String, bool> = stored.into_iter().flatten().map(|key| (key, true)).collect();
         present.extend(self.held.lock().iter().map(|(key, value)| (key.clone(), value.is_some())));
-        present.into_iter().filter(|(key, is_there)| *is_there && key.starts_with(prefix)).map(|(key, _)| key).collect()
+        Ok(present
+            .into_iter()
+            .filter(|(key, is_there)| *is_there && key.starts_with(prefix))
+            .map(|(key, _)| key)
+            .collect())
     }
 
     fn stored_keys(&self) -> io::Result<Vec<String>> {
@@ -172,7 +176,10 @@ mod tests {
         first.remove("step-1");
         assert_eq!(kept(), [("step-2".into(), b"7".into())]);
         assert_eq!((proxy("second").get("step-2"), proxy("second").get::<u8>("mirror")), (Ok(Some(7)), Ok(None)));
-        assert_eq!((proxy("first").keys("step-"), proxy("first").get("mirror")), (vec!["step-2".into()], Ok(Some(7))));
+        assert_eq!(
+            (proxy("first").keys("step-").unwrap(), proxy("first").get("mirror")),
+            (vec!["step-2".into()], Ok(Some(7)))
+        );
     }
 
     #[tokio::test]
@@ -180,6 +187,12 @@ mod tests {
         let (folder, server) = (tempfile::tempdir().unwrap(), Server { refuses: true, ..Server::default() });
         let notes = Notes::kept_by(Arc::new(server), Vec::new(), folder.path().into());
         assert_eq!(notes.put("step", &7).await.unwrap_err().kind, FaultKind::Other);
-        assert!(notes.keys("step").is_empty());
+        assert_eq!(notes.keys("step"), Ok(Vec::new()));
+    }
+
+    #[test]
+    fn a_folder_that_cannot_be_read_does_not_pass_for_empty() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        assert!(Notes::in_folder(file.path().into()).keys("step").is_err());
     }
 }

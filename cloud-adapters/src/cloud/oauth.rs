@@ -85,7 +85,7 @@ impl Account {
         Fault::new(FaultKind::Misconfigured, message)
     }
 
-    fn oauth_client(&self) -> Result<Client, Fault> {
+    pub(super) fn oauth_client(&self) -> Result<Client, Fault> {
         let (sign_in, settings) = (&self.profile.sign_in, &self.settings);
         let id = settings.client_id.clone().ok_or_else(|| self.lacks("client_id"))?;
         let device =

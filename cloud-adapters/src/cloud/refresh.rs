@@ -19,7 +19,7 @@ const RELIST: Duration = Duration::from_hours(1);
 const SAVE_INTERVAL: Duration = Duration::from_mins(1);
 const CALLS_AT_ONCE: usize = 4;
 /// Far above any real share; it stops a cloud whose folders never end.
-const NODES_MAX: usize = 10_000_000;
+pub(crate) const NODES_MAX: usize = 10_000_000;
 
 /// Items by id, each with its new state or `None` if it is gone.
 pub(super) type Patch = Vec<(String, Option<Node>)>;
@@ -107,7 +107,8 @@ impl Shared {
         let Some(root) = stored.root.as_ref().filter(|_| self.has_tenure(&stored)) else { return };
         let mut mirror = Mirror::new(root.spot.clone(), nodes);
         let mut next_patch = stored.next_patch;
-        for (number, key) in self.patches().into_iter().filter(|(number, _)| *number >= stored.next_patch) {
+        let Ok(patches) = self.patches() else { return };
+        for (number, key) in patches.into_iter().filter(|(number, _)| *number >= stored.next_patch) {
             let Ok(Some(patch)) = self.notes.get::<Patch>(&key) else { return };
             apply(&mut mirror, patch.into_iter().map(|(id, node)| node.map_or(Delta::Gone(id), Delta::Put)).collect());
             next_patch = number + 1;
@@ -117,23 +118,25 @@ impl Shared {
         *progress = stored;
     }
 
-    fn patches(&self) -> Vec<(u64, String)> {
+    fn patches(&self) -> Result<Vec<(u64, String)>, Fault> {
         let numbered = |key: String| Some((key[PATCH_PREFIX.len()..].parse().ok()?, key));
-        self.notes.keys(PATCH_PREFIX).into_iter().filter_map(numbered).collect()
+        Ok(self.notes.keys(PATCH_PREFIX)?.into_iter().filter_map(numbered).collect())
     }
 
     /// Stores the whole mirror with its cursor, if there is news and it has been a while. The feed repeats the rest.
     pub(super) async fn save(&self, progress: &mut Progress) -> Result<(), Fault> {
         let is_due = progress.saved_at.is_none_or(|at| now().since(at) > SAVE_INTERVAL);
-        let next_patch = self.first_hand.lock().next_patch;
-        if !is_due || !(progress.unsaved || next_patch != progress.next_patch) {
+        if !is_due || !(progress.unsaved || self.first_hand.lock().next_patch != progress.next_patch) {
             return Ok(());
         }
+        // Noted later, these would be replayed over what the feed has since said of the same items.
+        self.save_first_hand().await?;
+        let next_patch = self.first_hand.lock().next_patch;
         let nodes: Vec<Node> = self.mirror.lock().nodes().cloned().collect();
         let saved = Progress { next_patch, saved_at: Some(now()), unsaved: false, ..progress.clone() };
         self.notes.put(SNAPSHOT_KEY, &(&saved, nodes)).await?;
         *progress = saved;
-        self.patches().iter().filter(|(number, _)| *number < next_patch).for_each(|(_, key)| self.notes.remove(key));
+        self.patches()?.iter().filter(|(number, _)| *number < next_patch).for_each(|(_, key)| self.notes.remove(key));
         Ok(())
     }
 
@@ -176,7 +179,7 @@ impl Shared {
     pub(super) fn adopt_root(&self, progress: &mut Progress, root: FoundRoot) {
         if progress.root.as_ref().is_none_or(|old| root_id(old) != root_id(&root) || old.spot != root.spot) {
             *self.mirror.lock() = Mirror::new(root.spot.clone(), []);
-            self.patches().iter().for_each(|(_, key)| self.notes.remove(key));
+            self.patches().iter().flatten().for_each(|(_, key)| self.notes.remove(key));
             *progress = Progress { tenure: progress.tenure.take(), ..Progress::default() };
         }
         (progress.root, progress.unsaved) = (Some(root), true);

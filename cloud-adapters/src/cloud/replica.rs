@@ -322,8 +322,7 @@ impl Adapter for CloudFolder {
         let allowed = shared.check_opened().and_then(|()| shared.may_write().then_some(()).ok_or_else(only_inspecting));
         let mut jobs = allowed.map_or_else(|fault| vec![Err(fault); changes.len()], |()| plan());
         let doubted = changes.iter().zip(&jobs).filter(|(_, job)| job.is_err()).map(|(change, _)| &change.action);
-        let doubted: Vec<RelPath> =
-            doubted.flat_map(|action| action.origin().into_iter().chain([action.path()])).cloned().collect();
+        let doubted: Vec<RelPath> = doubted.flat_map(|action| action.paths()).cloned().collect();
         if shared.may_write() && !doubted.is_empty() {
             jobs =
                 shared.refresh(&doubted.into()).await.map_or_else(|fault| vec![Err(fault); changes.len()], |_| plan());

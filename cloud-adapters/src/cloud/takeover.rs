@@ -49,7 +49,7 @@ impl Shared {
             self.notes.put(&key, &writes).await?;
         }
         let mut newer = 0;
-        for key in self.notes.keys(RECENT_PREFIX).iter().rev() {
+        for key in self.notes.keys(RECENT_PREFIX)?.iter().rev() {
             match time_and_count(key) {
                 Some((at, count)) if newer < RECENT_WRITES_MAX && now().since(at) < LAG_MAX => newer += count,
                 _ => self.notes.remove(key),
@@ -61,7 +61,7 @@ impl Shared {
     /// Corrects a first listing. Only the cloud's answers enter the mirror, so an outdated note costs one call.
     pub(super) async fn confirm_recent_writes(&self) -> Result<(), Fault> {
         let (mut order, mut latest) = (Vec::new(), BTreeMap::new());
-        for key in self.notes.keys(RECENT_PREFIX) {
+        for key in self.notes.keys(RECENT_PREFIX)? {
             for (id, node) in self.notes.get::<Patch>(&key).ok().flatten().unwrap_or_default() {
                 if latest.insert(id.clone(), node).is_none() {
                     order.push(id);

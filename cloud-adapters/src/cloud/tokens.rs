@@ -199,6 +199,8 @@ impl Account {
         }
         let why = if tokens.access.is_some() { "the sign-in has ended" } else { "nobody has signed in" };
         let refresh = tokens.refresh.clone().ok_or_else(|| self.must_sign_in(why))?;
+        // A fault in the settings would otherwise be taken for a refresh that failed, and spent the token.
+        self.oauth_client()?;
         // Storing first shows that the answer can be kept, before a token is spent on it.
         self.store_tokens(tokens).await?;
         match self.refresh_tokens(&refresh).await {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 use bytes::{Bytes, BytesMut};
@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::account::Account;
 use super::mirror::{Mirror, Node, Spot};
 use super::notes::Notes;
+use super::request::Reply;
 use crate::{Body, ByteStream, wrong_body};
 
 /// After a first step has been taken, no fault may say that nothing was changed.
@@ -260,4 +261,28 @@ impl Upload {
     pub async fn whole(&self) -> Result<Bytes, Fault> {
         Ok(self.parts((self.content.size as usize).max(1)).try_next().await?.unwrap_or_default())
     }
+}
+
+/// Whether a call that was made then, and never answered, may be carried out yet. Its note has to stay for so long.
+pub fn may_still_land(made: Timestamp) -> bool {
+    const LATE_LANDING: Duration = Duration::from_mins(10);
+    Timestamp::from(SystemTime::now()).since(made) <= LATE_LANDING
+}
+
+/// The body of a success for a ranged download. A server may send the whole file, of which the rest is not waited for.
+pub fn part_asked_for(reply: &Reply, body: ByteStream, range: Range<u64>) -> Result<ByteStream, Fault> {
+    if reply.status == 206 {
+        let starts_right =
+            reply.header("content-range").is_some_and(|text| text.starts_with(&format!("bytes {}-", range.start)));
+        return starts_right
+            .then_some(body)
+            .ok_or_else(|| Fault::other("the cloud sent another range than was asked for"));
+    }
+    let next = |(mut whole, wanted): (ByteStream, Range<u64>)| async move {
+        let Some(bytes) = (if wanted.is_empty() { None } else { whole.try_next().await? }) else { return Ok(None) };
+        let length = bytes.len() as u64;
+        let part = bytes.slice(wanted.start.min(length) as usize..wanted.end.min(length) as usize);
+        Ok(Some((part, (whole, wanted.start.saturating_sub(length)..wanted.end.saturating_sub(length)))))
+    };
+    Ok(futures::stream::try_unfold((body, range), next).boxed())
 }

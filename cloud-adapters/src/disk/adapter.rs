@@ -20,11 +20,11 @@ pub type Outcome = Result<Option<Item>, Fault>;
 
 /// One replica's folder. `O` is what opening it found.
 pub struct Disk<O> {
-    pub root: PathBuf,
-    pub replica: ReplicaId,
-    pub opened: Mutex<Option<Arc<O>>>,
-    pub running: RunningBatches,
-    pub patience: Patience,
+    pub(crate) root: PathBuf,
+    pub(crate) replica: ReplicaId,
+    pub(crate) opened: Mutex<Option<Arc<O>>>,
+    pub(crate) running: RunningBatches,
+    pub(crate) patience: Patience,
     /// Two calls of `settle` at once would each take the other's clearing for evidence.
     settling: Mutex<()>,
 }
@@ -32,14 +32,14 @@ pub struct Disk<O> {
 /// The blocking counterparts of the calls of [`Adapter`].
 #[expect(clippy::type_complexity, reason = "each is a plain signature")]
 pub struct Calls<O> {
-    pub open: fn(&Disk<O>, Open) -> Result<Root, Fault>,
+    pub(crate) open: fn(&Disk<O>, Open) -> Result<Root, Fault>,
     /// Fails unless the root is still the one that was opened.
-    pub check_root: fn(&Disk<O>) -> Result<(), Fault>,
-    pub list: fn(&Disk<O>, &Scope, &IgnoreRules) -> Result<Listing, Fault>,
-    pub stat: fn(&Disk<O>, &RelPath) -> Result<Option<Item>, Fault>,
-    pub read: fn(&Disk<O>, &RelPath, Revision, Option<Range<u64>>, Flow) -> Result<Download, Fault>,
-    pub apply: fn(&Disk<O>, &[Change], &Feed) -> Result<Vec<Outcome>, Fault>,
-    pub settle: fn(&Disk<O>, &BTreeSet<IntentId>, IntentId) -> Result<Vec<IntentId>, Fault>,
+    pub(crate) check_root: fn(&Disk<O>) -> Result<(), Fault>,
+    pub(crate) list: fn(&Disk<O>, &Scope, &IgnoreRules) -> Result<Listing, Fault>,
+    pub(crate) stat: fn(&Disk<O>, &RelPath) -> Result<Option<Item>, Fault>,
+    pub(crate) read: fn(&Disk<O>, &RelPath, Revision, Option<Range<u64>>, Flow) -> Result<Download, Fault>,
+    pub(crate) apply: fn(&Disk<O>, &[Change], &Feed) -> Result<Vec<Outcome>, Fault>,
+    pub(crate) settle: fn(&Disk<O>, &BTreeSet<IntentId>, IntentId) -> Result<Vec<IntentId>, Fault>,
 }
 
 pub trait HasCalls: Sized + Send + Sync + 'static {

@@ -9,6 +9,12 @@ pub const MARKER_FILE: &str = "marker";
 const MARKER_HEADING: &str = "cloudweave replica, format ";
 const FORMAT: u32 = 1;
 
+/// Whether the folder has joined any share.
+pub fn is_replica_root(folder: &Path) -> bool {
+    let mut homes = folder.join(protocol::MARKER_FOLDER).read_dir().into_iter().flatten().flatten();
+    homes.any(|home| home.path().join(MARKER_FILE).is_file())
+}
+
 pub fn root_missing() -> Fault {
     Fault::new(FaultKind::RootMissing, "the folder is missing; check that its disk is mounted")
 }

@@ -44,7 +44,7 @@ impl ContentHash {
         if self.block_bytes > 0 {
             self.close_block();
         }
-        self.blocks.finish().as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+        crate::hex(self.blocks.finish().as_ref())
     }
 }
 

@@ -3,7 +3,7 @@
 //! This is how a folder is removed. Dropbox deletes a folder with whatever it holds, so the folder is first moved out
 //! of other writers' way, and deleted only if it is empty there.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use protocol::{Fault, FaultKind, IntentId, NAME_BYTES_MAX, Name, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -11,12 +11,10 @@ use serde_json::json;
 
 use super::entry::join;
 use super::{Dropbox, refused};
-use crate::cloud::kit::{Delta, Done, Found, Spot, Workshop, halfway, not_empty};
+use crate::cloud::kit::{Delta, Done, Found, Spot, Workshop, halfway, may_still_land, not_empty};
 
 const NOTE_PREFIX: &str = "dropbox-parked-";
 const RESCUES_MAX: u32 = 20;
-/// A move that was never answered may still be carried out for this long.
-const LATE_ARRIVAL: Duration = Duration::from_mins(10);
 
 #[derive(Serialize, Deserialize)]
 pub struct Parked {
@@ -140,14 +138,14 @@ impl Dropbox {
         is_over: impl Fn(IntentId) -> bool,
         workshop: &dyn Workshop,
     ) -> Result<(), Fault> {
-        for key in self.place.notes.keys(NOTE_PREFIX) {
+        for key in self.place.notes.keys(NOTE_PREFIX)? {
             let Some(parked) = self.place.notes.get::<Parked>(&key)?.filter(|parked| is_over(parked.intent)) else {
                 continue;
             };
             // While the root is away, what is parked in it would seem to be gone.
             let root = workshop.mirror().lock().root().clone();
             self.check_root_is_there(&root).await?;
-            let is_old = Timestamp::from(SystemTime::now()).since(parked.at) > LATE_ARRIVAL;
+            let is_old = !may_still_land(parked.at);
             if self.unpark(&parked, workshop).await? == Fate::NotThere && is_old {
                 self.forget(&parked);
             }

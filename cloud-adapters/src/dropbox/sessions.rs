@@ -132,7 +132,7 @@ impl Dropbox {
 
     pub(super) fn forget_expired_sessions(&self) {
         let (notes, now) = (&self.place.notes, Timestamp::from(SystemTime::now()));
-        for key in notes.keys(NOTE_PREFIX) {
+        for key in notes.keys(NOTE_PREFIX).unwrap_or_default() {
             if notes.get::<Progress>(&key).ok().flatten().is_none_or(|noted| now.since(noted.started) >= SESSION_LIFE) {
                 notes.remove(&key);
             }

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, TryStreamExt};
 use md5::{Digest, Md5};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use protocol::{Fault, FaultKind};
@@ -14,8 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::file::{FIELDS, File};
-use crate::ByteStream;
-use crate::cloud::kit::{Account, Checksum, Fetched, Node, Reply, Request, Triage};
+use crate::cloud::kit::{Account, Checksum, Fetched, Node, Reply, Request, Triage, part_asked_for};
 
 pub(super) const V3: &str = "https://www.googleapis.com/drive/v3";
 pub(super) const PAGE_SIZE: usize = 1000;
@@ -89,7 +87,7 @@ pub(super) fn file_request(method: Method, base: &str, id: Option<&str>) -> Requ
 }
 
 pub(super) fn md5_hex(hasher: Md5) -> String {
-    format!("{:032x}", u128::from_be_bytes(hasher.finalize().into()))
+    crate::hex(&hasher.finalize())
 }
 
 struct Md5Check {
@@ -105,18 +103,6 @@ impl Checksum for Md5Check {
     fn matches(self: Box<Self>) -> bool {
         md5_hex(self.hasher) == self.expected
     }
-}
-
-/// Cuts a range out of a whole file.
-fn cut(bytes: ByteStream, range: Range<u64>) -> ByteStream {
-    let mut offset = 0;
-    let cut_piece = move |piece: bytes::Bytes| {
-        let within = |position: u64| position.saturating_sub(offset).min(piece.len() as u64) as usize;
-        let wanted = piece.slice(within(range.start)..within(range.end));
-        offset += piece.len() as u64;
-        wanted
-    };
-    bytes.map_ok(cut_piece).boxed()
 }
 
 impl Api {
@@ -189,7 +175,7 @@ impl Api {
         }
         let (reply, bytes) = self.account.stream(&request).await?;
         let bytes = match reply.status {
-            200 if whole_md5.is_none() => cut(bytes, range),
+            200 | 206 if whole_md5.is_none() => part_asked_for(&reply, bytes, range)?,
             200 | 206 => bytes,
             404 | 416 => return Err(Fault::lost_race()),
             _ => return Err(refusal(&reply)),

@@ -9,21 +9,12 @@ use serde_json::{Value, json};
 
 use super::api::{V3, parse, refusal};
 use super::root::SHARED_DRIVE_OPTION;
-use crate::cloud::kit::{Account, Desk, Holder, Notice, NoticeCall, Quota, Request, Subscription};
+use crate::cloud::kit::{Account, Desk, Holder, Notice, NoticeCall, Quota, Request, Subscription, number, text};
 
 /// An hour short of Drive's limit, in case our clock is ahead.
 const CHANNEL_LIFE: Duration = Duration::from_hours(7 * 24 - 1);
 
 pub(super) struct DriveDesk;
-
-fn text(value: &Value) -> Option<String> {
-    value.as_str().map(Into::into)
-}
-
-/// Google sends large numbers as strings.
-fn number(value: &Value) -> Option<u64> {
-    value.as_u64().or_else(|| value.as_str()?.parse().ok())
-}
 
 async fn ask(account: &Account, request: Request) -> Result<Value, Fault> {
     parse(&account.send(&request).await?)

@@ -11,9 +11,8 @@ use serde::Deserialize;
 use super::api::{PAGE_SIZE, V3, file_request, parse};
 use super::file::{FIELDS, File};
 use super::{CALLS_AT_ONCE, Drive};
-use crate::cloud::kit::{Delta, Feed, Mirror, Node, Request};
+use crate::cloud::kit::{Delta, Feed, Mirror, NODES_MAX, Node, Request};
 
-const NODES_MAX: usize = 10_000_000;
 /// The feed covers the whole drive. Beyond this, listing the root is the cheaper way.
 const FEED_PAGES_MAX: usize = 500;
 

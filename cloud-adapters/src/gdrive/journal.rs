@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Drive;
 use super::rescue::Overwrite;
 use super::{trash, upload};
-use crate::cloud::kit::{Node, Workshop};
+use crate::cloud::kit::{Node, Workshop, may_still_land};
 
 const STEP_PREFIX: &str = "step-";
 
@@ -32,6 +32,22 @@ pub(super) enum Step {
 pub(super) struct Entry {
     key: String,
     intent: IntentId,
+    at: Timestamp,
+}
+
+/// What settling finds of a step.
+#[derive(PartialEq, Eq)]
+pub(super) enum Found {
+    Written,
+    Over,
+    /// Were it to land later, it could cover a save, and would have to be inspected.
+    NotYet,
+}
+
+impl Found {
+    fn written_or(is_written: bool, otherwise: Found) -> Found {
+        if is_written { Found::Written } else { otherwise }
+    }
 }
 
 /// A note that is of use only for a while.
@@ -57,13 +73,14 @@ pub(super) fn key_for(prefix: &str, subject: &str) -> String {
 
 impl Drive {
     pub(super) async fn begin(&self, intent: IntentId, step: &Step) -> Result<Entry, Fault> {
-        let entry = Entry { key: format!("{STEP_PREFIX}{}", crate::random_token()?), intent };
+        let entry =
+            Entry { key: format!("{STEP_PREFIX}{}", crate::random_token()?), intent, at: SystemTime::now().into() };
         self.amend(&entry, step).await?;
         Ok(entry)
     }
 
     pub(super) async fn amend(&self, entry: &Entry, step: &Step) -> Result<(), Fault> {
-        self.notes.put(&entry.key, &(entry.intent, step)).await
+        self.notes.put(&entry.key, &(entry.intent, entry.at, step)).await
     }
 
     /// The note stays if the outcome is unclear.
@@ -81,20 +98,26 @@ impl Drive {
         workshop: &dyn Workshop,
     ) -> Result<Vec<IntentId>, Fault> {
         let mut landed = Vec::new();
-        for key in self.notes.keys(STEP_PREFIX) {
-            let Some((intent, step)) = self.notes.get::<(IntentId, Step)>(&key)? else { continue };
-            let (entry, is_in_doubt) = (Entry { key, intent }, in_doubt.contains(&intent));
-            let has_landed = match step {
+        for key in self.notes.keys(STEP_PREFIX)? {
+            let Some((intent, at, step)) = self.notes.get::<(IntentId, Timestamp, Step)>(&key)? else { continue };
+            let (entry, is_in_doubt) = (Entry { key, intent, at }, in_doubt.contains(&intent));
+            let outcome = match step {
                 _ if !is_in_doubt && intent >= open_from => continue,
-                Step::Create { .. } if !is_in_doubt => Ok(false),
-                Step::Create { id } => self.settle_create(&id, workshop).await,
-                Step::Replace(overwrite) => self.settle_replace(&entry, overwrite, workshop).await,
-                Step::Move { seen, into } => self.settle_move(&seen, &into, workshop).await.map(|()| false),
-                Step::Trash { seen } => self.settle_trash(&seen, workshop).await.map(|()| false),
+                Step::Create { .. } if !is_in_doubt => Ok(Found::Over),
+                Step::Create { id } => {
+                    self.settle_create(&id, workshop).await.map(|is| Found::written_or(is, Found::Over))
+                }
+                Step::Replace(overwrite) => self
+                    .settle_replace(&entry, overwrite, workshop)
+                    .await
+                    .map(|is| Found::written_or(is, Found::NotYet)),
+                Step::Move { seen, into } => self.settle_move(&seen, &into, workshop).await.map(|()| Found::Over),
+                Step::Trash { seen } => self.settle_trash(&seen, workshop).await,
             };
-            match has_landed {
-                Ok(has_landed) => {
-                    landed.extend((has_landed && is_in_doubt).then_some(intent));
+            match outcome {
+                Ok(Found::NotYet) if may_still_land(at) => {}
+                Ok(found) => {
+                    landed.extend((found == Found::Written && is_in_doubt).then_some(intent));
                     self.notes.remove(&entry.key);
                 }
                 // One file must not hold up the replica. Its note stays, for another try.
@@ -110,7 +133,7 @@ impl Drive {
     }
 
     fn forget_older(&self, prefix: &str, life: Duration) {
-        for key in self.notes.keys(prefix) {
+        for key in self.notes.keys(prefix).unwrap_or_default() {
             let note = self.notes.get::<Dated<serde::de::IgnoredAny>>(&key);
             if !matches!(note, Ok(Some(note)) if note.age() < life) {
                 self.notes.remove(&key);

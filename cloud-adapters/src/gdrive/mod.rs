@@ -155,7 +155,7 @@ impl Vendor for Drive {
 
     /// Only the feed shows a save that went to the trash with a folder that we removed.
     async fn retire_cursor(&self, cursor: &str, mirror: &Mutex<Mirror>) -> Result<(), Fault> {
-        if self.notes.keys(trash::REMOVED_PREFIX).is_empty() {
+        if self.notes.keys(trash::REMOVED_PREFIX)?.is_empty() {
             Ok(())
         } else {
             self.read_feed(cursor, mirror).await.map(drop)

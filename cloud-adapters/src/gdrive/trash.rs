@@ -9,7 +9,7 @@ use serde_json::json;
 use super::Drive;
 use super::api::{Api, parse};
 use super::file::{File, is_unchanged};
-use super::journal::{Dated, Step, key_for};
+use super::journal::{Dated, Found, Step, key_for};
 use crate::cloud::kit::{Delta, Node, Workshop, halfway, not_empty};
 
 pub(super) const REMOVED_PREFIX: &str = "removed-";
@@ -87,15 +87,20 @@ impl Drive {
         Ok(restored)
     }
 
-    pub(super) async fn settle_trash(&self, seen: &Node, workshop: &dyn Workshop) -> Result<(), Fault> {
+    pub(super) async fn settle_trash(&self, seen: &Node, workshop: &dyn Workshop) -> Result<Found, Fault> {
         let is_gone = match self.api.get(&seen.id).await? {
-            Some(file) if file.explicitly_trashed => self.inspect_trashed(seen, &file, workshop).await?.is_ok(),
-            file => file.is_none(),
+            Some(file) if !file.explicitly_trashed => return Ok(Found::NotYet),
+            // A later step has removed it, and inspected it.
+            Some(file) if self.trashed_at.lock().get(&seen.id).is_some_and(|ours| Some(*ours) == file.version()) => {
+                true
+            }
+            Some(file) => self.inspect_trashed(seen, &file, workshop).await?.is_ok(),
+            None => true,
         };
         if is_gone {
             workshop.learn(Delta::Gone(seen.id.clone()));
         }
-        Ok(())
+        Ok(Found::Over)
     }
 
     /// The version at which we removed a folder, if we did.

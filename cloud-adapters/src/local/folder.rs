@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use protocol::{Attributes, Fault, FaultKind, FileItem, FileKey, Item, Name, RelPath};
-use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, RawMode, RenameFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RawMode, RenameFlags};
 use rustix::io::{Errno, Result};
 
 use super::platform::{self, FileSystem, Freshness};
@@ -65,6 +65,15 @@ impl Folder {
         Ok(Folder { handle: Arc::new(handle.into()), path, volume, opened_as })
     }
 
+    /// A short cut from the root to a folder on the same volume. `None` says nothing about the path.
+    fn leap(&self, path: &RelPath) -> Option<Folder> {
+        let handle = platform::open_below(&self.handle, path.as_str(), AS_FOLDER)?;
+        let opened_as = platform::stat(&handle, "", Freshness::Remembered).ok()?;
+        let folder =
+            Folder { handle: Arc::new(handle.into()), path: path.clone(), volume: self.volume.clone(), opened_as };
+        (opened_as.device == self.opened_as.device).then_some(folder)
+    }
+
     pub fn descend(&self, path: &RelPath) -> Result<Folder> {
         path.steps().try_fold(self.clone(), |folder, step| folder.child(step))
     }
@@ -86,12 +95,11 @@ impl Folder {
 
     pub fn entries(&self) -> Result<Vec<(CString, FileType)>> {
         let mut entries = Vec::new();
-        for entry in Dir::read_from(&self.handle)? {
-            let entry = entry?;
-            if !matches!(entry.file_name().to_bytes(), b"." | b"..") {
-                entries.push((entry.file_name().to_owned(), entry.file_type()));
+        platform::each_entry(&self.handle, |name, kind| {
+            if !matches!(name.to_bytes(), b"." | b"..") {
+                entries.push((name.to_owned(), kind));
             }
-        }
+        })?;
         Ok(entries)
     }
 
@@ -109,7 +117,7 @@ impl Folder {
         platform::stat(file, "", Freshness::Current).map(|stat| self.lasting(stat))
     }
 
-    fn lasting(&self, stat: Stat) -> Stat {
+    pub fn lasting(&self, stat: Stat) -> Stat {
         if self.volume.file_system.stable_inodes { stat } else { Stat { inode: 0, born: None, ..stat } }
     }
 
@@ -250,8 +258,12 @@ impl Cursor {
     pub fn place(&mut self, path: &RelPath) -> std::result::Result<Place, Fault> {
         let (folder, name) = path.split_last().ok_or_else(|| Fault::new(FaultKind::Refused, "it is the root"))?;
         self.trail.retain(|open| folder.is_within(&open.path));
-        let known_steps = self.trail.last().map_or(0, |last| last.path.steps().count());
-        for step in folder.steps().skip(known_steps) {
+        let known_steps = |trail: &[Folder]| trail.last().map_or(0, |last| last.path.steps().count());
+        if folder.steps().count() > known_steps(&self.trail) + 1 && self.root.path.is_root() {
+            self.trail.extend(self.root.leap(&folder));
+            self.trail.drain(..self.trail.len().saturating_sub(Self::OPEN_FOLDERS_MAX));
+        }
+        for step in folder.steps().skip(known_steps(&self.trail)) {
             self.trail.push(self.trail.last().unwrap_or(&self.root).child(step).map_err(raced)?);
             self.trail.drain(..self.trail.len().saturating_sub(Self::OPEN_FOLDERS_MAX));
         }

@@ -42,7 +42,7 @@ pub fn list(disk: &Disk, scope: &Scope, rules: &IgnoreRules) -> Result<Listing, 
     // A root that was unmounted or removed during the walk has given only a part of what it held.
     disk.enter()?;
     // The planner needs this order, and takes all replicas' listings on one thread.
-    walk.listing.items.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+    walk.listing.items.sort_by(|a, b| a.0.cmp(&b.0));
     Ok(walk.listing)
 }
 
@@ -138,11 +138,14 @@ impl Walk<'_> {
         Some(folder)
     }
 
-    fn visit_all(&mut self, folder: &Folder, entries: Vec<(CString, FileType)>) {
+    fn visit_all(&mut self, folder: &Folder, mut entries: Vec<(CString, FileType)>) {
+        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         for (raw, kind) in entries {
             let cause = match raw.to_str().map(Name::new) {
                 Ok(Ok(name)) => {
-                    self.visit(folder, &name);
+                    if kind != FileType::Directory || !self.enter_at_once(folder, &name) {
+                        self.visit(folder, &name);
+                    }
                     continue;
                 }
                 Ok(Err(error)) => format!("{error}; rename it"),
@@ -153,6 +156,22 @@ impl Walk<'_> {
                 self.odd(folder, spell_out(raw.as_bytes()), cause);
             }
         }
+    }
+
+    /// Saves a call for a name that its folder says is a folder. At anything unusual it does nothing, and says so.
+    fn enter_at_once(&mut self, folder: &Folder, name: &Name) -> bool {
+        let path = folder.path.join(name);
+        if self.freshness == Freshness::Current || self.rules.ignores_last(&path, true) || path.check_limits().is_err()
+        {
+            return false;
+        }
+        let Ok(child) = folder.child(name.as_str()) else { return false };
+        let (Some(item), Ok(entries)) = (folder.item(&folder.lasting(child.opened_as)), steady_entries(&child)) else {
+            return false;
+        };
+        self.listing.items.push((path, item));
+        self.visit_all(&child, entries);
+        true
     }
 
     fn visit(&mut self, folder: &Folder, name: &Name) {

@@ -15,8 +15,8 @@ use crate::disk::marker::{MARKER_FILE, check_format, check_id, make_root, new_te
 pub struct Opened {
     /// `None` when inspecting a folder that has not joined.
     id: Option<RootId>,
-    pub read_only: bool,
-    pub abilities: Abilities,
+    pub(super) read_only: bool,
+    pub(super) abilities: Abilities,
 }
 
 /// The root, just found to be the right one.

@@ -1,6 +1,6 @@
 //! A folder on a disk as a replica.
 //!
-//! Every path is reached one step at a time from the root's descriptor, so no link is followed. A change never destroys
+//! Every path is reached from the root's descriptor, and no link is followed on the way. A change never destroys
 //! what it finds: it moves that into a work area, looks at it there, and leaves it until `settle` has looked again.
 
 mod access;

@@ -35,6 +35,29 @@ mod system {
     /// The attribute that holds a file's access list, and the one that holds what a folder hands down.
     pub const ACCESS_LISTS: Option<(&str, &str)> = Some(("system.posix_acl_access", "system.posix_acl_default"));
 
+    /// Opens a folder some steps below in one call, unless a link or a mount lies on the way, or the kernel is too old.
+    pub fn open_below(top: impl AsFd, path: &str, flags: fs::OFlags) -> Option<std::os::fd::OwnedFd> {
+        let plainly = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS | fs::ResolveFlags::NO_XDEV;
+        fs::openat2(top, path, flags, fs::Mode::empty(), plainly).ok()
+    }
+
+    /// Reads through `folder` itself, which saves opening it again. No other thread may be reading it.
+    pub fn each_entry(folder: impl AsFd, mut visit: impl FnMut(&std::ffi::CStr, FileType)) -> Result<()> {
+        let mut buffer = [const { std::mem::MaybeUninit::uninit() }; 32 << 10];
+        fs::seek(&folder, fs::SeekFrom::Start(0))?;
+        let mut entries = fs::RawDir::new(folder, &mut buffer);
+        while let Some(entry) = entries.next() {
+            match entry {
+                Ok(entry) => visit(entry.file_name(), entry.file_type()),
+                Err(Errno::INTR) => {}
+                // It has been removed, so it holds nothing.
+                Err(Errno::NOENT) => break,
+                Err(errno) => return Err(errno),
+            }
+        }
+        Ok(())
+    }
+
     /// An empty name stands for `at` itself. Links are not followed.
     pub fn stat(at: impl AsFd, name: &str, freshness: Freshness) -> Result<Stat> {
         let mut flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
@@ -112,6 +135,14 @@ mod system {
     use crate::local::stat::Stat;
 
     pub const ACCESS_LISTS: Option<(&str, &str)> = None;
+
+    pub fn open_below(_top: impl AsFd, _path: &str, _flags: fs::OFlags) -> Option<std::os::fd::OwnedFd> {
+        None
+    }
+
+    pub fn each_entry(folder: impl AsFd, mut visit: impl FnMut(&std::ffi::CStr, FileType)) -> Result<()> {
+        fs::Dir::read_from(folder)?.try_for_each(|entry| entry.map(|entry| visit(entry.file_name(), entry.file_type())))
+    }
 
     pub fn stat(at: impl AsFd, name: &str, _freshness: Freshness) -> Result<Stat> {
         let found = if name.is_empty() { fs::fstat(at)? } else { fs::statat(at, name, AtFlags::SYMLINK_NOFOLLOW)? };

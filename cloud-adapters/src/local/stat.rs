@@ -1,5 +1,7 @@
 //! What the kernel says of one inode, and the revisions and marks that are made from it.
 
+use std::fmt::Write;
+
 use protocol::{Revision, Timestamp};
 use rustix::fs::FileType;
 use serde::{Deserialize, Serialize};
@@ -47,10 +49,9 @@ impl Stat {
     }
 
     pub fn revision(&self) -> Revision {
-        let run_bit = u8::from(self.is_executable());
-        Revision(
-            format!("{:x}.{:x}.{:x}.{run_bit}@{:x}", self.inode, self.size, self.modified.0, self.changed.0).into(),
-        )
+        let (run_bit, mut text) = (u8::from(self.is_executable()), String::with_capacity(72));
+        let _ = write!(text, "{:x}.{:x}.{:x}.{run_bit}@{:x}", self.inode, self.size, self.modified.0, self.changed.0);
+        Revision(text.into())
     }
 
     /// Whether `revision` differs from this one in its change time at most.

@@ -4,7 +4,9 @@
 //! inspected, and then trashed or put back. A note is written first, and stays until the item has left the holding
 //! folder; [`Worker::recover`] goes by what the drive holds, so it can follow a failure at any step.
 
-use protocol::{Fault, FaultKind, IntentId, Name};
+use std::time::SystemTime;
+
+use protocol::{Fault, FaultKind, IntentId, Name, Timestamp};
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
 
@@ -12,7 +14,7 @@ use super::graph::item_in;
 use super::guard::{ATTEMPTS_MAX, keeps_refusing};
 use super::jobs::Worker;
 use super::{failure, name_rules};
-use crate::cloud::kit::{Delta, Node};
+use crate::cloud::kit::{Delta, Node, may_still_land};
 use crate::{random_token, rescued_name};
 
 const NOTE_PREFIX: &str = "aside-";
@@ -24,6 +26,7 @@ const RESCUE_NAMES_MAX: u32 = 100;
 struct Aside {
     token: String,
     intent: IntentId,
+    at: Timestamp,
     holding: String,
     /// As it was seen, in its own place.
     old: Node,
@@ -66,7 +69,14 @@ impl Worker<'_> {
 
     async fn note_aside(&self, intent: IntentId, old: &Node, successor: Option<&Node>) -> Result<Aside, Fault> {
         let (token, holding) = (random_token()?, self.workshop.holding().await?.id);
-        let aside = Aside { token, intent, holding, old: old.clone(), successor: successor.cloned() };
+        let aside = Aside {
+            token,
+            intent,
+            at: SystemTime::now().into(),
+            holding,
+            old: old.clone(),
+            successor: successor.cloned(),
+        };
         self.notes.put(&aside.key(), &aside).await.map(|()| aside)
     }
 
@@ -200,15 +210,20 @@ impl Worker<'_> {
 
     pub async fn settle_asides(&self, in_doubt: &[IntentId], open_from: IntentId) -> Result<Vec<IntentId>, Fault> {
         let mut landed = Vec::new();
-        for key in self.notes.keys(NOTE_PREFIX) {
+        for key in self.notes.keys(NOTE_PREFIX)? {
             let Some(aside) = self.notes.get::<Aside>(&key)? else { continue };
             let is_in_doubt = in_doubt.contains(&aside.intent);
             if is_in_doubt || aside.intent < open_from {
                 let _gap = self.drive.gaps.read().await;
-                let is_replaced = self.recover(&aside).await? == Ending::Replaced;
-                landed.extend((is_in_doubt && is_replaced).then_some(aside.intent));
-                // Until its intent is closed, the same question may come again.
-                if !is_replaced || aside.intent < open_from {
+                let ending = self.recover(&aside).await?;
+                landed.extend((is_in_doubt && ending == Ending::Replaced).then_some(aside.intent));
+                let is_over = match ending {
+                    // Until its intent is closed, the same question may come again.
+                    Ending::Replaced => aside.intent < open_from,
+                    Ending::Undone => !may_still_land(aside.at),
+                    Ending::Displaced => true,
+                };
+                if is_over {
                     self.notes.remove(&key);
                 }
             }

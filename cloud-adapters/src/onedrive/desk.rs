@@ -10,16 +10,12 @@ use serde_json::{Value, json};
 use super::failure::{describe, drive_fault};
 use super::graph::{API, escape};
 use super::root::drive_request;
-use crate::cloud::kit::{Account, Desk, Holder, Notice, NoticeCall, Quota, Reply, Request, Subscription};
+use crate::cloud::kit::{Account, Desk, Holder, Notice, NoticeCall, Quota, Reply, Request, Subscription, text};
 
 /// An hour short of Graph's limit, in case our clock is ahead.
 const SUBSCRIPTION_LIFE: Duration = Duration::from_mins(42_300 - 60);
 
 pub(super) struct OneDriveDesk;
-
-fn text(value: &Value) -> Option<String> {
-    value.as_str().map(Into::into)
-}
 
 fn refusal(what: &str, reply: &Reply) -> Fault {
     Fault::new(FaultKind::Refused, format!("OneDrive refuses {what} ({})", describe(reply)))

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use futures::{StreamExt, TryStreamExt};
 use protocol::{Fault, FaultKind};
 use reqwest::Method;
 
@@ -10,20 +9,9 @@ use super::failure::{fault, has_code};
 use super::graph::Graph;
 use super::hash::{Expected, Hasher};
 use crate::ByteStream;
-use crate::cloud::kit::{Checksum, Fetched, Node, Reply, Request};
+use crate::cloud::kit::{Checksum, Fetched, Node, Reply, Request, part_asked_for};
 
 const REDIRECTS_MAX: usize = 4;
-
-/// The part of a whole file that was asked for. The rest is not waited for.
-fn cut(whole: ByteStream, range: Range<u64>) -> ByteStream {
-    let next = |(mut whole, wanted): (ByteStream, Range<u64>)| async move {
-        let Some(bytes) = (if wanted.is_empty() { None } else { whole.try_next().await? }) else { return Ok(None) };
-        let length = bytes.len() as u64;
-        let part = bytes.slice(wanted.start.min(length) as usize..wanted.end.min(length) as usize);
-        Ok(Some((part, (whole, wanted.start.saturating_sub(length)..wanted.end.saturating_sub(length)))))
-    };
-    futures::stream::try_unfold((whole, range), next).boxed()
-}
 
 async fn open(graph: &Graph<'_>, id: &str, range: Option<&Range<u64>>) -> Result<(Reply, ByteStream), Fault> {
     let mut request = graph.item(Method::GET, id, "/content");
@@ -56,13 +44,7 @@ pub(super) async fn fetch(graph: &Graph<'_>, node: &Node, range: Range<u64>) -> 
     if is_short && node.name.to_ascii_lowercase().ends_with(".heic") {
         return Err(Fault::new(FaultKind::Refused, "it is a Live Photo, of which OneDrive gives out only one frame"));
     }
-    let starts_right =
-        reply.header("content-range").is_some_and(|text| text.starts_with(&format!("bytes {}-", range.start)));
-    let bytes = match reply.status {
-        206 if !starts_right => return Err(Fault::other("OneDrive sent another range than was asked for")),
-        200 if !is_whole => cut(bytes, range),
-        _ => bytes,
-    };
+    let bytes = if is_whole && reply.status == 200 { bytes } else { part_asked_for(&reply, bytes, range)? };
     let expected = |hash| Box::new(Expected(hash, Hasher::default())) as Box<dyn Checksum>;
     Ok(Fetched { bytes, checksum: file.hash.clone().filter(|_| is_whole).map(expected), look_again: true })
 }

@@ -234,7 +234,7 @@ impl Worker<'_> {
     }
 
     pub async fn drop_old_uploads(&self) -> Result<(), Fault> {
-        for key in self.notes.keys(NOTE_PREFIX) {
+        for key in self.notes.keys(NOTE_PREFIX)? {
             if let Some(session) =
                 self.notes.get::<Session>(&key)?.filter(|it| now().since(it.started) > ABANDONED_AFTER)
             {

@@ -24,8 +24,8 @@ const TRIAL_LINK: &str = "linked";
 pub struct Opened {
     /// `None` when inspecting a folder that has not joined.
     id: Option<RootId>,
-    pub read_only: bool,
-    pub names: NameRules,
+    pub(super) read_only: bool,
+    pub(super) names: NameRules,
 }
 
 impl Disk {

@@ -68,7 +68,7 @@ pub async fn apply(store: &Arc<Store>, changes: &[Change]) -> Result<Vec<Outcome
         return Err(crate::only_inspecting());
     }
     let actions = changes.iter().map(|change| &change.action);
-    let paths = actions.clone().flat_map(|action| action.origin().into_iter().chain([action.path()]));
+    let paths = actions.clone().flat_map(|action| action.paths());
     let marked = paths.filter(|path| keys::unmarked(path).is_some());
     let wanted: BTreeSet<RelPath> = marked.chain(actions.clone().filter_map(claimed)).cloned().collect();
     let wanted = Vec::from_iter(wanted);

@@ -1,7 +1,6 @@
 //! Signs and sends requests, and resends them within bounds.
 
 use std::collections::BTreeMap;
-use std::error::Error;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -89,7 +88,7 @@ impl Client {
         }
         let learnt = Learnt { region: settings.region.clone(), clock_offset: SignedDuration::ZERO, quiet_until: None };
         Ok(Client {
-            http: builder.build().map_err(|error| format!("cannot set up HTTP: {}", root_cause(&error)))?,
+            http: builder.build().map_err(|error| format!("cannot set up HTTP: {}", protocol::root_cause(&error)))?,
             bucket,
             credentials: Credentials::new(settings.keys.clone()),
             settings,
@@ -311,7 +310,7 @@ impl Client {
     }
 
     fn cannot_connect(&self, error: &reqwest::Error) -> Failure {
-        let (address, cause) = (self.address(), root_cause(error));
+        let (address, cause) = (self.address(), protocol::root_cause(error));
         if cause.contains(public_net::PRIVATE_ADDRESS) {
             return Fault::new(FaultKind::Misconfigured, cause).into();
         }
@@ -326,11 +325,7 @@ impl Client {
 
 /// One broken connection says little about the rest of the store.
 fn broken(error: &reqwest::Error) -> Failure {
-    Failure::transient(FaultKind::Other, format!("the connection to the store broke: {}", root_cause(error)))
-}
-
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
+    Failure::transient(FaultKind::Other, format!("the connection to the store broke: {}", protocol::root_cause(error)))
 }
 
 pub fn http_date(text: &str) -> Option<Timestamp> {

@@ -10,7 +10,6 @@ pub const DEFAULT_THROTTLE: Duration = Duration::from_secs(10);
 pub struct Failure {
     /// Zero if there was no usable answer.
     pub status: u16,
-    pub code: String,
     pub fault: Fault,
     /// Another attempt may fare better, and this one may have taken effect.
     pub is_transient: bool,
@@ -20,7 +19,7 @@ pub struct Failure {
 
 impl Failure {
     pub fn lasting(fault: Fault) -> Failure {
-        Failure { status: 0, code: String::new(), fault, is_transient: false, in_doubt: false }
+        Failure { status: 0, fault, is_transient: false, in_doubt: false }
     }
 
     pub fn transient(kind: FaultKind, message: impl Into<String>) -> Failure {
@@ -75,7 +74,7 @@ impl Failure {
         let said = format!("{status} {code} {message}");
         let said = printable(said[..said.floor_char_boundary(MESSAGE_BYTES_MAX)].trim_end());
         let fault = if kind == LostRace { Fault::lost_race() } else { Fault::new(kind, format!("{advice} ({said})")) };
-        Failure { status, code: code.to_owned(), fault, is_transient, in_doubt: false }
+        Failure { status, fault, is_transient, in_doubt: false }
     }
 }
 

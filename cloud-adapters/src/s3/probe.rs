@@ -30,7 +30,10 @@ pub struct Abilities {
     pub commit: bool,
     pub delete: bool,
     pub copy: bool,
+    /// And they can be listed.
     pub keeps_versions: bool,
+    /// Its writes get version ids, whatever it lets us ask about versioning.
+    makes_versions: bool,
     pub names: NameRules,
     /// It keeps its own records in folders with certain names, and lists no such folder.
     pub is_seaweedfs: bool,
@@ -45,6 +48,7 @@ impl Abilities {
             delete: true,
             copy: true,
             keeps_versions: false,
+            makes_versions: false,
             names: NameRules::ANYTHING,
             is_seaweedfs: false,
         }
@@ -85,7 +89,8 @@ impl Abilities {
         // A buried version can show up only after we have looked for it.
         let unmendable = "in a bucket that keeps versions, SeaweedFS can bury a save made at the same moment as one of \
                           ours among the old versions; a bucket without versioning is safe";
-        let hazard = hazard.or_else(|| self.must_check_versions().then(|| unmendable.to_owned()));
+        let buries = self.is_seaweedfs && (self.keeps_versions || self.makes_versions);
+        let hazard = hazard.or_else(|| buries.then(|| unmendable.to_owned()));
         Capabilities {
             moves_folders: false,
             hard_links: false,
@@ -163,7 +168,7 @@ impl Store {
         );
         let cleared = probe.clear(now, keeps_versions == Ok(true)).await;
         let honoured = honoured.into_iter().collect::<Result<Vec<_>, _>>().map_err(explain_refusal)?;
-        let (names, is_seaweedfs) = names.map_err(explain_refusal)?;
+        let (names, is_seaweedfs, makes_versions) = names.map_err(explain_refusal)?;
         cleared.map_err(explain_refusal)?;
         let keeps_versions = keeps_versions?;
         // A probe shows support, not atomicity. SeaweedFS judges the condition of a commit or a copy some time before
@@ -175,6 +180,7 @@ impl Store {
             delete: honoured[2],
             copy: honoured[3] && !is_racy,
             keeps_versions,
+            makes_versions,
             names,
             is_seaweedfs,
         })
@@ -276,13 +282,17 @@ impl Probe<'_> {
         outcome
     }
 
-    /// The store's name rules, and whether it is SeaweedFS, whose name a proxy in front of it may hide.
-    async fn names(&self) -> Result<(NameRules, bool), Fault> {
+    /// The store's name rules, whether it is SeaweedFS, whose name a proxy in front of it may hide, and whether it
+    /// makes versions.
+    async fn names(&self) -> Result<(NameRules, bool, bool), Fault> {
         let stem = format!("{}name-", self.stem);
         let key = |name: &str| format!("{stem}{name}");
         let [slanted, long, record, accented] = ["a\\b", &"n".repeat(256), "a.versions/b", "caf\u{e9}"].map(key);
         let puts = [&slanted, &long, &record, &accented].map(|key| self.store.put(key, payload(OLD), Vec::new()));
-        join_all(puts).await.into_iter().try_for_each(|outcome| response(outcome).map(drop))?;
+        let puts = join_all(puts).await;
+        let makes_versions =
+            puts.iter().flatten().any(|written| written.version.as_ref().is_some_and(|id| id != "null"));
+        puts.into_iter().try_for_each(|outcome| response(outcome).map(drop))?;
         let (decomposed, capital) = (key("cafe\u{301}"), key("CAF\u{e9}"));
         let (listed, decomposed, capital) =
             tokio::try_join!(self.store.all_keys(&stem), self.size(&decomposed), self.size(&capital))?;
@@ -300,7 +310,9 @@ impl Probe<'_> {
             ..NameRules::ANYTHING
         };
         let server = self.store.head(&accented).await?.map(|(_, headers)| headers).unwrap_or_default();
-        Ok((names, !is_listed(&record) || header(&server, "server").is_some_and(|name| name.starts_with("SeaweedFS"))))
+        let is_seaweedfs =
+            !is_listed(&record) || header(&server, "server").is_some_and(|name| name.starts_with("SeaweedFS"));
+        Ok((names, is_seaweedfs, makes_versions))
     }
 
     /// Removes this probe's keys, and any that a killed one left.

@@ -54,6 +54,19 @@ async fn the_probe_names_what_is_not_honoured_and_cleans_up() {
 }
 
 #[tokio::test]
+async fn seaweedfs_with_versioning_needs_consent_even_if_it_will_not_say_so() {
+    for (keeps_versions, status) in [(true, 403), (true, 500), (false, 403)] {
+        let mock = Mock::start(Bucket { keeps_versions, ..Bucket::default() });
+        mock.play(move |request, bucket| match request.query.contains_key("versioning") {
+            true => Trick::Answer(Response::error(status, "")),
+            false => Trick::Answer(bucket.answer(request).with("server", "SeaweedFS")),
+        });
+        let root = S3Bucket::new(location(), mock.settings()).unwrap().open(Open::Join).await.unwrap();
+        assert_eq!(root.capabilities.hazard.is_some_and(|hazard| hazard.contains("bury")), keeps_versions, "{status}");
+    }
+}
+
+#[tokio::test]
 async fn a_store_that_fails_every_condition_is_not_taken_to_honour_them() {
     let mock = Mock::start(Bucket::default());
     mock.play(|request, _| match request.headers.contains_key("if-match") {

@@ -41,7 +41,7 @@ impl Portal {
                 }
             }
         };
-        if hosted.replicas.iter().any(|replica| replica.name == name) || crate::seats::is_reserved(&name) {
+        if hosted.replicas.iter().any(|replica| replica.name == name) || control_server::is_reserved_name(&name) {
             return Err(Refusal::clash(format!("the name {name} is taken in this share; choose another")));
         }
         let token = hub

@@ -110,11 +110,7 @@ impl Portal {
         {
             Ok(response) if response.status().is_success() => Ok(()),
             Ok(response) => Err(format!("it answered {}", response.status())),
-            Err(error) => {
-                let error = error.without_url();
-                let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| (*cause).source());
-                Err(causes.last().map(ToString::to_string).unwrap_or_default())
-            }
+            Err(error) => Err(protocol::root_cause(&error.without_url())),
         }
     }
 

@@ -94,7 +94,7 @@ impl Portal {
     /// Serves requests. It ends only if the state cannot be stored, or the listener fails.
     pub async fn run(self: Arc<Self>, listener: Listener) -> String {
         let (sampling, tending) = (self.clone(), self.clone());
-        // As tasks, for a share's commit must not be abandoned halfway when this future is dropped.
+        // As tasks, for a commit of the teams' rows must not be abandoned halfway when this future is dropped.
         tokio::spawn(async move {
             loop {
                 sampling.sample();

@@ -11,18 +11,12 @@ use crate::secrets::{Id, id_bytes, new_id};
 use crate::teams::{Directory, Role, Seat};
 
 const SEATS_PER_PERSON_MAX: usize = 5;
-/// These mean something else in a history, or in `resolve --keep`.
-const RESERVED_NAMES: [&str; 6] = ["current", "other", "both", "restore", "resolve", "cloudweave"];
-
-pub fn is_reserved(name: &str) -> bool {
-    RESERVED_NAMES.contains(&name)
-}
 
 fn author_name(person: &str, cloud: &str, is_taken: impl Fn(&str) -> bool) -> String {
     let plain = &plain_name(person);
     let numbered = (2..).map(|number| format!("{plain} {number}"));
     let mut names = [plain.into(), format!("{plain} on {}", cloud_title(cloud))].into_iter().chain(numbered);
-    names.find(|name| !is_reserved(name) && !is_taken(name)).unwrap_or_default()
+    names.find(|name| !control_server::is_reserved_name(name) && !is_taken(name)).unwrap_or_default()
 }
 
 impl Directory {

@@ -57,8 +57,8 @@ impl Fleet {
         let joined = self.agents.get(&id).filter(|record| record.role != AgentRole::Invited);
         let agent = joined.map(|AgentRecord { terms, role, .. }| {
             let AgentTerms { share, name, person, receives_only } = terms.clone();
-            let (is_replica, round_trips, nearest) = (*role == AgentRole::Replica, Default::default(), None);
-            topology::Agent { share, name, person, receives_only, is_replica, session, round_trips, nearest }
+            let (is_replica, linked, nearest) = (*role == AgentRole::Replica, Default::default(), None);
+            topology::Agent { share, name, person, receives_only, is_replica, session, linked, nearest }
         });
         self.map.set_agent(id, agent);
     }
@@ -107,7 +107,7 @@ impl Fleet {
         Ok(())
     }
 
-    pub fn agent_with_pass(&self, secret: [u8; 16]) -> Option<ProxyId> {
+    pub(crate) fn agent_with_pass(&self, secret: [u8; 16]) -> Option<ProxyId> {
         let pass = Digest::of(&secret);
         self.agents.iter().find(|(_, record)| record.pass == pass).map(|(id, _)| *id)
     }
@@ -142,7 +142,7 @@ impl Fleet {
 
     /// The proxy through which an agent reaches one that it has no link to.
     fn agents_way_to(&self, agent: ProxyId, proxy: ProxyId) -> Option<ProxyId> {
-        let is_linked = self.map.agent(agent)?.round_trips.contains_key(&proxy);
+        let is_linked = self.map.agent(agent)?.linked.contains(&proxy);
         self.map.depot(agent).filter(|depot| !is_linked && *depot != proxy)
     }
 

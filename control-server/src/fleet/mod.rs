@@ -105,7 +105,7 @@ impl Fleet {
         [proxies, tokens, Write::of_changes(Table::Agents, &mut self.agents)].concat()
     }
 
-    pub fn take_events(&mut self) -> Vec<FleetEvent> {
+    pub(crate) fn take_events(&mut self) -> Vec<FleetEvent> {
         std::mem::take(&mut self.events)
     }
 
@@ -359,7 +359,7 @@ impl Fleet {
         self.map.proxies.keys().filter_map(|id| Some((*id, self.present.get(id)?.address)))
     }
 
-    pub fn has_proxy_at(&self, address: SocketAddr) -> bool {
+    pub(crate) fn has_proxy_at(&self, address: SocketAddr) -> bool {
         self.present_proxies().any(|(_, at)| at == address)
     }
 

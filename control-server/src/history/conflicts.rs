@@ -2,15 +2,15 @@
 
 use merge_engine::tree::{Conflict, ConflictKey, FileRef};
 use protocol::message::Made;
-use protocol::{Attributes, EntryId, NodeId, RelPath, Timestamp, Version, VersionId};
+use protocol::{EntryId, NodeId, RelPath, Timestamp, Version, VersionId};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::authors::RESOLVER;
 use crate::engine::CommandError;
 use crate::share::Share;
 
 /// The author of changes made by `resolve`.
-const RESOLVER: &str = "resolve";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ConflictInfo {
@@ -155,11 +155,10 @@ impl Share {
     pub(crate) fn plan_settlement(&self, path: &RelPath, keep: &Keep) -> Result<Settlement, CommandError> {
         let refuse = |why: String| Err(CommandError::Refused(format!("{path}: {why}")));
         let named = self.head.tree().find(path);
-        let concerns = |key: ConflictKey, conflict: &Conflict| {
-            Some(key.0) == named || matches!(conflict, Conflict::Copy { copy, .. } if Some(*copy) == named)
-        };
         let open = self.head.conflicts.iter().map(|(key, conflict)| (*key, conflict));
-        let open = open.filter(|(key, conflict)| concerns(*key, conflict) && self.head.is_open(*key, conflict));
+        let open = open.filter(|(key, conflict)| {
+            named.is_some_and(|id| conflict.concerns(*key, id)) && self.head.is_open(*key, conflict)
+        });
         let (marks, others): (Vec<_>, Vec<_>) = open.partition(|(_, conflict)| **conflict == Conflict::Marks);
         if let Some(((entry, _), _)) = marks.first()
             && let (Keep::Author(author), Some(file)) = (keep, self.head.file(*entry))
@@ -222,7 +221,7 @@ impl Share {
         }
         let chosen = winner.and_then(|id| self.head.versions.get(&id)).cloned();
         if let Some((&(entry, _), version)) = conflicts.first().zip(chosen) {
-            self.supersede(entry, version, now);
+            self.settle_on(entry, version, now);
         }
         self.publish(RESOLVER, None, now);
     }
@@ -239,7 +238,7 @@ impl Share {
             return Err(CommandError::Refused("the file changed meanwhile; look at it and try again".into()));
         }
         let Made { content, sketch, marked: still_marked } = made;
-        self.supersede(
+        self.settle_on(
             entry,
             Version { content, sketch, marked: still_marked, ..self.head.version(from).clone() },
             now,
@@ -248,12 +247,9 @@ impl Share {
         Ok(())
     }
 
-    fn supersede(&mut self, entry: EntryId, version: Version, now: Timestamp) {
-        let Some(current) = self.head.file(entry) else { return };
-        let attributes = Attributes { modified: Some(now), ..version.attributes };
-        let (parents, authors) = (vec![current.version], vec![RESOLVER.into()]);
-        let version = Version { parents, authors, attributes, recorded: now, stale: false, leased: false, ..version };
-        let version = self.head.add_version(current.node, version);
-        self.head.set_version(FileRef { version, ..current });
+    fn settle_on(&mut self, entry: EntryId, version: Version, now: Timestamp) {
+        if let Some(current) = self.head.file(entry) {
+            self.supersede(current, version, RESOLVER, now);
+        }
     }
 }

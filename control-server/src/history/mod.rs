@@ -16,7 +16,6 @@ pub use commands::Sides;
 pub use conflicts::{ConflictInfo, Keep};
 pub use restore::{RestorePoint, Restored};
 pub use timeline::HistoryRow;
-pub(crate) use timeline::RESTORER;
 
 /// One numbered change to the head.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

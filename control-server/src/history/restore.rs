@@ -7,8 +7,8 @@ use protocol::{Attributes, EntryId, NodeId, RelPath, Timestamp, Version, Version
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::timeline::RESTORER;
 use super::{Log, LogRow};
+use crate::authors::RESTORER;
 use crate::engine::CommandError;
 use crate::share::Share;
 
@@ -173,15 +173,7 @@ impl Share {
             (Some(file), _) if !self.head.versions.contains_key(&file.version) => return false,
             (Some(file), Some(current)) if !self.differs(id, file.version) => Some(current),
             (Some(file), Some(current)) => {
-                // A child of the present version, so that edits made meanwhile still merge.
-                let old = self.head.version(file.version).clone();
-                let attributes = Attributes { modified: Some(now), ..old.attributes };
-                let (parents, authors) = (vec![current.version], vec![RESTORER.into()]);
-                let version =
-                    Version { parents, authors, attributes, recorded: now, stale: false, leased: false, ..old };
-                let restored = FileRef { version: self.head.add_version(current.node, version), ..current };
-                self.head.set_version(restored);
-                Some(restored)
+                Some(self.supersede(current, self.head.version(file.version).clone(), RESTORER, now))
             }
             (Some(file), None) if self.head.version_of(file.node).is_some_and(|other| other != file.version) => {
                 Some(FileRef { node: NodeId(self.ids.draw()), ..file })
@@ -192,6 +184,16 @@ impl Share {
         let changed = present.as_ref() != Some(&entry);
         self.head.set(id, Some(entry));
         changed
+    }
+
+    /// Makes it a child of the present version, so that edits made meanwhile still merge.
+    pub(super) fn supersede(&mut self, current: FileRef, old: Version, author: &str, now: Timestamp) -> FileRef {
+        let attributes = Attributes { modified: Some(now), ..old.attributes };
+        let (parents, authors) = (vec![current.version], vec![author.into()]);
+        let version = Version { parents, authors, attributes, recorded: now, stale: false, leased: false, ..old };
+        let new = FileRef { version: self.head.add_version(current.node, version), ..current };
+        self.head.set_version(new);
+        new
     }
 
     /// The folder at a path, made if need be.
@@ -219,12 +221,15 @@ impl Share {
         free.unwrap_or(place)
     }
 
-    /// Takes back these deletes, and returns how many files that restores.
+    /// Takes back these deletes, but for files that have been put back by hand, and returns how many files that restores.
     pub(crate) fn bring_back<'a>(&mut self, deletes: impl Iterator<Item = &'a LogRow>, now: Timestamp) -> usize {
         let gone = deletes.filter(|row| !self.head.tree().has(row.change.id));
         let latest: BTreeMap<EntryId, _> =
             gone.filter_map(|row| Some((row.change.id, row.change.before.as_ref()?))).collect();
         let mut put: Vec<_> = latest.into_iter().map(|(id, (path, entry))| (id, path.clone(), entry.value)).collect();
+        let content = |file: Option<FileRef>| Some(self.head.versions.get(&file?.version)?.content);
+        let held_at = |path: &RelPath| content(self.head.tree().find(path).and_then(|id| self.head.file(id)));
+        put.retain(|(_, path, file)| file.is_none() || held_at(path) != content(*file));
         put.sort_by(|a, b| a.1.cmp(&b.1));
         self.apply_restore(RestorePlan { put, remove: Vec::new() }, now).restored.len()
     }

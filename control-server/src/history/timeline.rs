@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Log, LogRow};
+use crate::authors::RESTORER;
 use crate::engine::CommandError;
 use crate::share::Share;
 
@@ -29,8 +30,6 @@ pub struct HistoryRow {
     pub by: Option<String>,
 }
 
-/// The author of changes made by `restore`.
-pub(crate) const RESTORER: &str = "restore";
 const WAITING: &str = "waiting";
 
 impl LogRow {

@@ -13,7 +13,7 @@ use super::{Hub, random};
 use crate::engine::CommandError;
 use crate::fleet::{AgentRole, AgentStatus, AgentTerms};
 
-pub const AGENT_LINK_LIFE: Duration = Duration::from_hours(24);
+const AGENT_LINK_LIFE: Duration = Duration::from_hours(24);
 /// Even an idle agent sends several packets in this time.
 const TUNNEL_PATIENCE: Duration = Duration::from_mins(1);
 

@@ -22,7 +22,6 @@ use topology::Map;
 use crate::engine::{Clock, CommandError, Engine, Proxies};
 use crate::fleet::{AgentRole, AgentTerms, Fleet, FleetEvent, FleetSettings, FleetStatus};
 use crate::store::{Store, StoreError, Table, Write, read_rows};
-pub use agents::AGENT_LINK_LIFE;
 use sessions::Session;
 
 /// The share id under which the server's own rows are stored.
@@ -61,6 +60,8 @@ pub struct Hub {
     state: Mutex<State>,
     /// After a failed commit, memory is ahead of the store, and nothing more may be done.
     store: tokio::sync::Mutex<Result<Box<dyn Store>, StoreError>>,
+    /// Held for reading while a share is between two runs, and cannot say which proxies it needs.
+    restarts: tokio::sync::RwLock<()>,
     map: watch::Sender<Arc<Map>>,
     lender: Arc<dyn Lender>,
     clock: Arc<dyn Clock>,
@@ -109,6 +110,7 @@ impl Hub {
                 teams: BTreeMap::new(),
             }),
             store: tokio::sync::Mutex::new(Ok(store)),
+            restarts: Default::default(),
             endpoint,
             authority,
             lender,
@@ -154,6 +156,7 @@ impl Hub {
         loop {
             tokio::time::sleep(Duration::from_millis(500)).await;
             let (leaving, engines) = {
+                let Ok(_no_restart) = self.restarts.try_write() else { continue };
                 let state = self.state.lock();
                 (state.fleet.leaving(), Vec::from_iter(state.engines.values().cloned()))
             };
@@ -256,8 +259,8 @@ impl Hub {
         read_rows(&mut **self.store.lock().await.as_mut().map_err(|error| error.clone())?, Table::Catalogue).await
     }
 
-    pub async fn describe<T: Serialize>(&self, share: ShareId, description: Option<&T>) -> Result<(), StoreError> {
-        let write = Write::new(Table::Catalogue, &share, description);
+    pub async fn describe<T: Serialize>(&self, share: ShareId, description: &T) -> Result<(), StoreError> {
+        let write = Write::new(Table::Catalogue, &share, Some(description));
         self.commit(|| vec![write]).await
     }
 
@@ -266,6 +269,11 @@ impl Hub {
         let mut state = self.state.lock();
         state.engines.insert(share, engine);
         state.teams.insert(share, team.into());
+    }
+
+    /// No proxy is let go while this is held.
+    pub async fn begin_restart(&self) -> impl Sized + use<'_> {
+        self.restarts.read().await
     }
 
     /// Halts the share's work on every proxy, and refuses its reports from now on.

@@ -151,8 +151,11 @@ impl Hub {
             (name, id, state.fleet.settings.patience)
         };
         hello.answer(Ok(Reply::Welcome { name, key, patience }), false).await;
+        // As a task, since the session may end in the middle of the commit.
+        let hub = self.clone();
+        let stored = tokio::spawn(async move { hub.transact(|_, _| ()).await });
         let answer_calls = async {
-            self.transact(|_, _| ()).await.map_err(failed)?;
+            stored.await.map_err(|error| Fault::other(error.to_string()))?.map_err(failed)?;
             while let Some(call) = channel.next_call().await {
                 tokio::spawn(self.clone().answer(proxy, id, call));
             }

@@ -113,7 +113,7 @@ impl Actor {
 
     /// The name under which their own versions are recorded.
     pub(crate) fn author(&self) -> String {
-        self.name().map_or_else(|| "cloudweave".into(), plain_name)
+        self.name().map_or_else(|| crate::authors::SYSTEM.into(), plain_name)
     }
 }
 

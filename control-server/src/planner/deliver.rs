@@ -78,6 +78,10 @@ fn is_placed(base: &Entry<Agreed>, wanted: &HeadEntry) -> bool {
     base.head_place() == wanted.place && !(base.value.stands_for.is_some() && is_aside(&base.place.name))
 }
 
+pub(crate) fn is_delivered(base: &Entry<Agreed>, wanted: &HeadEntry) -> bool {
+    is_placed(base, wanted) && base.value.file == wanted.value
+}
+
 fn is_aside(name: &Name) -> bool {
     name.as_str().starts_with(ASIDE_PREFIX)
 }
@@ -85,7 +89,7 @@ fn is_aside(name: &Name) -> bool {
 /// Whether the replica's base differs from the head for this entry.
 pub(crate) fn is_behind(head: &Head, view: &View, id: EntryId) -> bool {
     match (view.base().get(id), head.tree().get(id)) {
-        (Some(base), Some(wanted)) => !is_placed(base, wanted) || base.value.file != wanted.value,
+        (Some(base), Some(wanted)) => !is_delivered(base, wanted),
         (base, wanted) => base.is_some() || wanted.is_some(),
     }
 }

@@ -41,6 +41,9 @@ pub(crate) fn scope_for(view: &View, hints: impl IntoIterator<Item = RelPath>) -
 /// The paths at which a listing may show something that we were changing, because the user moved it just then. Taken
 /// at face value it would pass for a copy or a link, so these too are left until our steps have ended.
 pub(crate) fn strays(view: &View, listing: &Listing, shielded: &Scope, written_sizes: &BTreeSet<u64>) -> Vec<RelPath> {
+    if shielded.paths().is_empty() && written_sizes.is_empty() {
+        return Vec::new();
+    }
     let changing: Vec<&Item> =
         shielded.paths().iter().filter_map(|path| view.last_item(view.seen().find(path)?)).collect();
     let keys: BTreeSet<FileKey> = changing.iter().filter_map(|item| item.key()).collect();

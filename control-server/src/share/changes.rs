@@ -87,8 +87,12 @@ impl Replica {
         self.reconsider(head, now);
     }
 
+    pub(super) fn idle_changes(&self) -> Vec<EntryId> {
+        self.changes.candidates.iter().copied().filter(|id| !self.busy.contains_key(id)).collect()
+    }
+
     /// With `matching`, only edits in place.
-    fn ready_changes(&self, matching: bool) -> Vec<EntryId> {
+    pub(super) fn ready_changes(&self, matching: bool) -> Vec<EntryId> {
         let any_missing_busy = self.busy.keys().any(|id| self.changes.missing.contains_key(id));
         let is_ready = |id: &EntryId| match self.changes.missing.get(id) {
             _ if self.busy.contains_key(id) => false,
@@ -197,10 +201,5 @@ impl Share {
             replica.asks.insert(id, ask);
         }
         deleted
-    }
-
-    pub(super) fn all_changes(&self, index: usize) -> Vec<EntryId> {
-        let replica = &self.replicas[index];
-        replica.changes.candidates.iter().copied().filter(|id| !replica.busy.contains_key(id)).collect()
     }
 }

@@ -33,6 +33,13 @@ impl Share {
         }
     }
 
+    /// With those that are the same folder as one of them.
+    fn chosen_with_twins(&self, name: Option<&str>) -> Result<Vec<usize>, CommandError> {
+        let synced = |index: usize| self.replicas[index].twin_of.unwrap_or(index);
+        let chosen = Vec::from_iter(self.chosen(name)?.into_iter().map(synced));
+        Ok(self.chosen(None)?.into_iter().filter(|index| chosen.contains(&synced(*index))).collect())
+    }
+
     /// Of two that are the same folder, the one that is synced.
     pub(crate) fn replica_named(&self, name: &str) -> Result<usize, CommandError> {
         self.chosen(Some(name)).map(|all| self.replicas[all[0]].twin_of.unwrap_or(all[0]))
@@ -57,7 +64,7 @@ impl Share {
     /// Returns the names of those that were running.
     pub(crate) fn pause(&mut self, name: Option<&str>) -> Result<Vec<String>, CommandError> {
         let mut paused = Vec::new();
-        for index in self.chosen(name)? {
+        for index in self.chosen_with_twins(name)? {
             let record = &mut self.replicas[index].record;
             if !std::mem::replace(&mut record.paused, true) {
                 paused.push(record.name.clone());
@@ -74,7 +81,7 @@ impl Share {
         log: &[(u64, LogRow)],
         now: Timestamp,
     ) -> Result<Vec<String>, CommandError> {
-        let chosen = self.chosen(name)?;
+        let chosen = self.chosen_with_twins(name)?;
         let held = chosen.iter().map(|index| &self.replicas[*index]).find(|replica| replica.record.held_at.is_some());
         if let Some(replica) = held.filter(|_| deletes.is_none()) {
             let problem = replica.mass_delete_problem(&self.head);
@@ -117,7 +124,7 @@ impl Share {
 
     /// Tries at once all that has failed. Unlike `resume`, it ends no pause.
     pub(crate) fn retry(&mut self, name: Option<&str>, now: Timestamp) -> Result<Vec<String>, CommandError> {
-        self.chosen(name)?.into_iter().for_each(|index| self.end_rests(index, now));
+        self.chosen_with_twins(name)?.into_iter().for_each(|index| self.end_rests(index, now));
         self.notify(name, &[RelPath::ROOT], now)
     }
 
@@ -157,7 +164,7 @@ impl Share {
     fn confirm_deletes(&mut self, index: usize, now: Timestamp) -> usize {
         self.replicas[index].reconsider(&self.head, now);
         self.release_guard(index);
-        self.join_head(index, &self.all_changes(index), now)
+        self.join_head(index, &self.replicas[index].ready_changes(false), now)
     }
 
     fn undo_deletes(&mut self, index: usize, log: &[(u64, LogRow)], now: Timestamp) -> usize {
@@ -167,7 +174,7 @@ impl Share {
         for id in replica.changes.missing.keys() {
             replica.view.set_base(*id, None);
         }
-        let (id, since) = (replica.id, replica.record.guard.since());
+        let (id, since) = (replica.id, replica.record.guard.since(replica.record.held_at.unwrap_or(now)));
         let let_through = log.iter().map(|(_, row)| row).filter(|row| {
             row.replica == Some(id) && since.is_some_and(|since| row.at >= since) && row.change.after.is_none()
         });

@@ -6,7 +6,7 @@ use std::collections::btree_map::Entry::Vacant;
 use merge_engine::tree::Entry;
 use protocol::link::LARGE_BYTES_MIN;
 use protocol::message::{Original, Step, Work};
-use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Open, ProxyId, Timestamp};
+use protocol::{Action, EntryId, Fault, FaultKind, FileItem, ProxyId, Timestamp};
 
 use super::replica::{Connection, Intent};
 use super::{Job, Replica, Share};
@@ -30,38 +30,6 @@ struct Batch {
 }
 
 impl Share {
-    /// Opens the replica, settles its doubts and has it tidy up, each when it is due.
-    pub(super) fn start_upkeep(&mut self, index: usize, all_done: bool, now: Timestamp) {
-        let (mode, replica) = (self.settings.mode, &mut self.replicas[index]);
-        if replica.connection == Connection::Open && replica.is_notified != replica.opened_as_notified {
-            replica.connection = Connection::Closed { until: now };
-        }
-        match replica.connection {
-            Connection::Closed { until } if until <= now => {
-                (replica.connection, replica.opened_as_notified) = (Connection::Opening, replica.is_notified);
-                let root = replica.record.root.as_ref().map(|root| root.id);
-                let open =
-                    if mode == Mode::Rehearse { Open::Inspect(root) } else { root.map_or(Open::Join, Open::Known) };
-                let (watch, is_notified) = (mode == Mode::Watch, replica.is_notified);
-                let work = Work::Open { replica: replica.id, mode: open, watch, is_notified };
-                self.order_for(index, work, Job::Open, now);
-            }
-            Connection::Open if !replica.settling => {
-                let urgent = mode == Mode::Watch || !replica.doubts.is_empty() || !replica.lister.listed;
-                if replica.settle_at.take_if(|at| if urgent { *at <= now } else { all_done }).is_none() {
-                    return;
-                }
-                replica.settling = true;
-                let doubts: Vec<IntentId> = replica.doubts.keys().copied().collect();
-                let in_doubt = doubts.iter().filter_map(|id| Some(replica.intents.get(id)?.step.clone())).collect();
-                let open_from = replica.intents.keys().next().copied().unwrap_or(self.counters.next_intent);
-                let work = Work::Settle { replica: replica.id, in_doubt, open_from };
-                self.order_for(index, work, Job::Settle(doubts), now);
-            }
-            _ => {}
-        }
-    }
-
     pub(super) fn dispatch(&mut self, index: usize, now: Timestamp) {
         let replica = &mut self.replicas[index];
         if matches!(replica.connection, Connection::Throttled { until } if until <= now) {
@@ -258,7 +226,7 @@ impl Share {
         now: Timestamp,
     ) -> bool {
         let replica = &mut self.replicas[index];
-        let paths = || action.origin().into_iter().chain([action.path()]);
+        let paths = || action.paths();
         if let Some(other) = paths().find_map(|path| replica.locked_by(path)) {
             replica.queue.block(id, other);
             return false;

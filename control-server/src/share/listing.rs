@@ -94,7 +94,7 @@ impl Lister {
                 None
             });
             listing.spoiled |= matches!(action, Action::MoveFolder { .. });
-            listing.shielded.extend(action.origin().into_iter().chain([action.path()]).cloned());
+            listing.shielded.extend(action.paths().cloned());
         }
     }
 

@@ -5,6 +5,7 @@
 mod agents;
 mod carriers;
 mod changes;
+mod connection;
 mod controls;
 mod copies;
 mod dispatch;
@@ -17,6 +18,8 @@ mod placement;
 mod replica;
 mod restored;
 mod sources;
+#[cfg(test)]
+mod tests;
 mod viewer;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -256,7 +259,7 @@ impl Share {
     }
 
     /// Whether no order is out.
-    pub fn is_quiet(&self) -> bool {
+    pub(crate) fn is_quiet(&self) -> bool {
         self.flights.is_empty()
     }
 

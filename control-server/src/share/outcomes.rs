@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use protocol::message::{Fate, Outcome, Taken, Work};
-use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Item, Root, Timestamp};
+use protocol::message::{Fate, Outcome, Taken};
+use protocol::{Action, EntryId, Fault, FaultKind, FileItem, IntentId, Item, Timestamp};
 
 use super::replica::{Connection, Intent};
-use super::{Event, Flight, Job, Replica, Share};
+use super::{Event, Job, Share};
 use crate::planner::deliver::{record, see_again};
 use crate::settings::Mode;
 
@@ -92,70 +92,6 @@ impl Share {
         }
     }
 
-    fn opened(&mut self, index: usize, root: Root, now: Timestamp) {
-        let is_same = |other: &Replica| {
-            // An agent's word about its folder is not taken.
-            let is_other = other.id != self.replicas[index].id
-                && other.member.is_some()
-                && !other.is_agent()
-                && !self.replicas[index].is_agent();
-            is_other
-                && root.folder.is_some()
-                && other.record.root.as_ref().is_some_and(|known| known.folder == root.folder)
-        };
-        if let Some(twin) = self.replicas.iter().position(is_same) {
-            // If it ever takes the other's place, a base from before would make our own deliveries look like edits.
-            self.rejoin(index, now);
-            if self.replicas[index].is_viewer() != self.replicas[twin].is_viewer() {
-                let other = &self.replicas[twin].record.name;
-                let cause = format!(
-                    "it is the same folder as {other}'s, and a viewer's changes cannot be told from an editor's"
-                );
-                let until = self.note_trouble(index, Fault::new(FaultKind::Misconfigured, cause), now);
-                self.replicas[index].connection = Connection::Closed { until };
-                return;
-            }
-            let replica = &mut self.replicas[index];
-            let (id, home) = (replica.id, std::mem::take(&mut replica.lodging).home);
-            replica.twin_of = Some(twin);
-            if let Some((proxy, _)) = home {
-                self.order(proxy, Work::Release { replica: id }, Flight::Errand);
-            }
-            return;
-        }
-        let replica = &mut self.replicas[index];
-        replica.view.set_rules(&root.capabilities.names);
-        replica.record.root = Some(root);
-        replica.connection = Connection::Open;
-        replica.lister.start_over(now);
-        replica.settle_at = Some(now);
-        if let Some(problem) = replica.hazard_problem() {
-            self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
-        }
-    }
-
-    /// Stops using a replica for a while. Nothing that it holds or lacks counts until it has been listed again.
-    pub(super) fn close(&mut self, index: usize, fault: Fault, now: Timestamp) {
-        if self.replicas[index].connection == Connection::Open {
-            let is_throttled = matches!(fault.kind, FaultKind::Throttled(_));
-            let until = self.note_trouble(index, fault, now);
-            self.replicas[index].connection =
-                if is_throttled { Connection::Throttled { until } } else { Connection::Closed { until } };
-        }
-    }
-
-    /// Returns when to try the replica again.
-    fn note_trouble(&mut self, index: usize, fault: Fault, now: Timestamp) -> Timestamp {
-        let replica = &mut self.replicas[index];
-        replica.failures += 1;
-        if replica.record.trouble.replace(fault.clone()).is_none_or(|old| old.kind != fault.kind)
-            && let Some(problem) = replica.trouble_problem()
-        {
-            self.effects.events.push(Event::Trouble { replica: replica.record.name.clone(), problem });
-        }
-        self.settings.retry_at(now, fault.kind, replica.failures)
-    }
-
     /// Sending every waiting file only to have it refused would waste the link. Smaller ones, moves and deletes go on.
     fn note_full(&mut self, index: usize, size: u64, fault: Fault, now: Timestamp) {
         let replica = &mut self.replicas[index];
@@ -223,6 +159,8 @@ impl Share {
     fn delivered(&mut self, index: usize, intent: IntentId, result: Result<Option<Item>, Fault>, now: Timestamp) {
         let replica = &mut self.replicas[index];
         match result {
+            // The replica has joined afresh meanwhile.
+            _ if !replica.intents.contains_key(&intent) => {}
             Ok(item) => self.step_done(index, intent, item, now),
             Err(fault) if fault.kind.may_have_landed() => {
                 replica.doubts.insert(intent, Some(fault.clone()));
@@ -283,7 +221,7 @@ impl Share {
         let action = intent.step.action;
         // A folder above it may have moved meanwhile.
         let seen_at = replica.view.seen().has(intent.entry).then(|| replica.view.seen().path(intent.entry));
-        replica.lister.hint(action.origin().into_iter().chain([action.path()]).cloned().chain(seen_at), now);
+        replica.lister.hint(action.paths().cloned().chain(seen_at), now);
         match (&fault, &action) {
             (Some(fault), Action::Write { content, .. }) if fault.kind == FaultKind::NotHeld => {
                 self.note_not_held(intent.entry, *content, id, now);

@@ -14,7 +14,7 @@ use crate::live::Document;
 use crate::queue::{Queue, Update};
 use crate::settings::{Member, Mode, Settings};
 use crate::snapshots::Shelf;
-use crate::store::{Store, StoreError, Table, Write, read_rows};
+use crate::store::{Rows, Store, StoreError, Table, Write, decode, decode_one, read_rows};
 
 /// One entry of a replica. Nearly all are as agreed, and are stored once.
 #[derive(Serialize, Deserialize)]
@@ -49,9 +49,40 @@ where
     Ok(groups)
 }
 
-fn load_view(rows: Vec<(EntryId, ViewRow)>) -> View {
+/// Starts work on a thread of its own if it has many rows, and gives the way to wait for it.
+fn beside<T: Send + 'static>(rows: usize, work: impl FnOnce() -> T + Send + 'static) -> Box<dyn FnOnce() -> T + Send> {
+    const THREAD_ROWS_MIN: usize = 1000;
+    if rows < THREAD_ROWS_MIN {
+        return Box::new(work);
+    }
+    let thread = std::thread::spawn(work);
+    Box::new(move || thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+}
+
+fn load_head(entries: Rows, versions: Rows, conflicts: Rows) -> Result<Head, StoreError> {
+    let tree: Tree<_> = decode::<EntryId, Box<HeadEntry>>(Table::Head, entries)?.into_iter().collect();
+    let versions = decode(Table::Versions, versions)?.into_iter().collect();
+    Ok(Head::load(tree, versions, decode(Table::Conflicts, conflicts)?.into_iter().collect()))
+}
+
+type ViewLoading = Box<dyn FnOnce() -> Result<View, StoreError> + Send>;
+
+/// The rows come in the order of their keys, which start with the replica.
+fn start_loading_views(mut rows: Rows, watches: bool) -> Result<BTreeMap<ReplicaId, ViewLoading>, StoreError> {
+    let replica_of =
+        |row: &(Vec<u8>, Vec<u8>)| decode_one::<(ReplicaId, EntryId)>(Table::Views, &row.0).map(|key| key.0);
+    let mut views = BTreeMap::new();
+    while let Some(last) = rows.last().map(replica_of).transpose()? {
+        let own =
+            rows.split_off(rows.partition_point(|row| !replica_of(row).is_ok_and(|id| id == last)).min(rows.len() - 1));
+        views.insert(last, beside(own.len(), move || decode(Table::Views, own).map(|rows| load_view(rows, watches))));
+    }
+    Ok(views)
+}
+
+fn load_view(rows: Vec<((ReplicaId, EntryId), ViewRow)>, watches: bool) -> View {
     let (mut seen, mut base) = (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len()));
-    for (id, row) in rows {
+    for ((_, id), row) in rows {
         let (as_listed, as_agreed) = match row {
             ViewRow::AsAgreed(agreed) => (Some(as_seen(&agreed)), Some(agreed)),
             ViewRow::Differs(seen, agreed) => (seen, agreed),
@@ -59,7 +90,13 @@ fn load_view(rows: Vec<(EntryId, ViewRow)>) -> View {
         seen.extend(as_listed.map(|entry| (id, entry)));
         base.extend(as_agreed.map(|entry| (id, entry)));
     }
-    View::load(seen.into_iter().collect(), base.into_iter().collect())
+    let view = View::load(seen.into_iter().collect(), base.into_iter().collect());
+    if watches {
+        view.build_indexes()
+    } else {
+        view.seen().build_index()
+    }
+    view
 }
 
 impl Share {
@@ -78,20 +115,25 @@ impl Share {
         store.expect_reads(&[&tables[..], &[Documents, Snapshots, Pins]].concat()).await?;
         let counters =
             read_rows::<(), Counters>(store, Table::Counters).await?.pop().map(|row| row.1).unwrap_or_default();
-        let tree: Tree<_> = read_rows::<EntryId, Box<HeadEntry>>(store, Table::Head).await?.into_iter().collect();
-        let versions = read_rows(store, Table::Versions).await?.into_iter().collect();
-        let head = Head::load(tree, versions, read_rows(store, Table::Conflicts).await?.into_iter().collect());
+        let (entries, versions) = (store.read(Table::Head).await?, store.read(Versions).await?);
+        let conflicts = store.read(Conflicts).await?;
+        let head = beside(entries.len(), || load_head(entries, versions, conflicts));
+        let mut views = start_loading_views(store.read(Views).await?, settings.watches())?;
         let mut records: BTreeMap<ReplicaId, Record> = read_rows(store, Table::Replicas).await?.into_iter().collect();
-        let mut views = by_replica::<EntryId, ViewRow>(store, Table::Views).await?;
         let mut updates = by_replica::<EntryId, Update>(store, Table::Updates).await?;
         let mut intents = by_replica::<IntentId, Intent>(store, Table::Intents).await?;
 
         let absent = records.keys().filter(|id| members.iter().all(|member| member.id != **id));
         let roster: Vec<_> =
             members.iter().map(|m| (m.id, Some(m.clone()))).chain(absent.map(|id| (*id, None))).collect();
-        let mut replicas = Vec::new();
+        let (head, mut replicas) = (head()?, Vec::new());
+        // A single pass may never need the indexes, but the first edit that is watched should not wait for them.
+        if settings.watches() {
+            head.tree().build_index();
+        }
         for (id, member) in roster {
-            let (view, queue) = (load_view(views.remove(&id).unwrap_or_default()), updates.remove(&id));
+            let (view, queue) =
+                (views.remove(&id).map_or(Ok(View::default()), |loading| loading())?, updates.remove(&id));
             let mut replica = Replica::new(id, records.remove(&id), view, Queue::load(queue.unwrap_or_default()));
             replica.intents = intents.remove(&id).unwrap_or_default().into_iter().collect();
             for intent in replica.intents.values().cloned().collect::<Vec<_>>() {

@@ -1,6 +1,7 @@
 //! All that the control server knows of one replica, and what each entry of it is waiting for.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::iter::Peekable;
 use std::time::Duration;
 
 use merge_engine::tree::{Ask, Head, Tracked, View};
@@ -16,7 +17,7 @@ use super::listing::Lister;
 use super::notices::Awaited;
 use super::placement::Lodging;
 use crate::guard::DeleteGuard;
-use crate::planner::deliver::{Target, is_behind};
+use crate::planner::deliver::{Target, is_behind, is_delivered};
 use crate::queue::{BURST_ENTRIES_MIN, Queue};
 use crate::settings::{Member, Settings};
 
@@ -132,6 +133,16 @@ pub(crate) struct Replica {
     pub unsaved: BTreeSet<EntryId>,
 }
 
+/// Gives the entry with this id, and notes those that come before it.
+fn advance_to<T>(
+    id: EntryId,
+    entries: &mut Peekable<impl Iterator<Item = (EntryId, T)>>,
+    passed: &mut BTreeSet<EntryId>,
+) -> Option<T> {
+    passed.extend(std::iter::from_fn(|| entries.next_if(|(other, _)| *other < id)).map(|(other, _)| other));
+    entries.next_if(|(other, _)| *other == id).map(|(_, entry)| entry)
+}
+
 impl Replica {
     pub fn new(id: ReplicaId, stored_record: Option<Record>, mut view: View, queue: Queue) -> Self {
         let record = stored_record.clone().unwrap_or_default();
@@ -217,7 +228,7 @@ impl Replica {
 
     pub fn lock(&mut self, intent: &Intent) {
         let action = &intent.step.action;
-        self.locks.extend(action.origin().into_iter().chain([action.path()]).map(|path| (path.clone(), intent.entry)));
+        self.locks.extend(action.paths().map(|path| (path.clone(), intent.entry)));
         self.busy.insert(intent.entry, intent.step.intent);
         self.lister.shield(action);
     }
@@ -225,7 +236,7 @@ impl Replica {
     pub fn end_intent(&mut self, id: IntentId, now: Timestamp) -> Option<Intent> {
         let intent = self.intents.remove(&id)?;
         let action = &intent.step.action;
-        for path in action.origin().into_iter().chain([action.path()]) {
+        for path in action.paths() {
             self.locks.remove(path);
             self.lister.unshield(path, now);
         }
@@ -250,12 +261,18 @@ impl Replica {
 
     /// Has every entry that is not in step looked at again.
     pub fn unsettle_all(&mut self, head: &Head) {
-        let view = &self.view;
-        let unheld = head.tree().iter().map(|(id, _)| id).filter(|id| !view.base().has(*id));
-        let new = view.seen().iter().map(|(id, _)| id).filter(|id| view.is_new(*id));
-        let differing =
-            view.base().iter().map(|(id, _)| id).filter(|id| view.is_changed(*id) || is_behind(head, view, *id));
-        self.unsettled.extend(unheld.chain(new).chain(differing).chain(self.queue.updates.keys().copied()));
+        // All three trees come in the order of their ids, so no entry has to be looked up.
+        let (mut all_seen, mut all_wanted) = (self.view.seen().iter().peekable(), head.tree().iter().peekable());
+        for (id, base) in self.view.base().iter() {
+            let seen = advance_to(id, &mut all_seen, &mut self.unsettled);
+            let wanted = advance_to(id, &mut all_wanted, &mut self.unsettled);
+            let is_as_agreed = seen.is_some_and(|seen| seen.is_as(base));
+            if !is_as_agreed || !wanted.is_some_and(|wanted| is_delivered(base, wanted)) {
+                self.unsettled.insert(id);
+            }
+        }
+        self.unsettled.extend(all_seen.map(|(id, _)| id).chain(all_wanted.map(|(id, _)| id)));
+        self.unsettled.extend(self.queue.updates.keys());
     }
 
     /// Brings the queue up to date with the entries that have changed in any of the three trees.

@@ -84,7 +84,7 @@ impl Share {
         }
         self.unheld.remove(&(id, content.digest));
         self.go_back(id, file);
-        self.publish("cloudweave", None, now);
+        self.publish(crate::authors::SYSTEM, None, now);
     }
 
     /// The head takes the latest version that a replica holds. Any other that is not part of that one becomes an edit

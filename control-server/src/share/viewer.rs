@@ -74,7 +74,7 @@ impl Replica {
 impl Share {
     /// Takes the place of joining the replica's changes to the head.
     pub(super) fn keep_changes(&mut self, index: usize, now: Timestamp) {
-        let changed = self.all_changes(index);
+        let changed = self.replicas[index].idle_changes();
         let (head, replica) = (&self.head, &mut self.replicas[index]);
         for id in changed {
             let is_gone = replica.changes.missing.get(&id).is_some_and(|absence| absence.confirmed);
@@ -86,7 +86,8 @@ impl Share {
             }
         }
         replica.reconsider(head, now);
-        (replica.changes.due, replica.record.joined, replica.record.held_at) = (false, true, None);
+        (replica.changes.due, replica.changes.matching_until) = (false, None);
+        (replica.record.joined, replica.record.held_at) = (true, None);
     }
 
     /// What to do about something of the viewer's own that has been in the way. A file has been read by now.

@@ -10,9 +10,10 @@ use super::{
     Label, Lineage, Packed, SNAPSHOTS_MAX, Shelf, Snapshot, SnapshotInfo, TREE_BYTES_MAX, check_name, contents_of,
     refused,
 };
+use crate::authors::RESTORER;
 use crate::blobs::unexpected;
 use crate::engine::{CommandError, Engine};
-use crate::history::{RESTORER, Restored};
+use crate::history::Restored;
 use crate::leases::Actor;
 use crate::store::{Table, Write};
 

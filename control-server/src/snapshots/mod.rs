@@ -22,6 +22,7 @@ use utoipa::ToSchema;
 
 pub use comparing::{SnapshotChange, SnapshotFile};
 pub use receiving::Received;
+pub use sending::SHORT_ID_DIGITS;
 
 use crate::engine::{CommandError, Engine};
 use crate::share::Share;

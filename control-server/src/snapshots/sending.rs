@@ -11,14 +11,14 @@ use protocol::{Content, Digest, EntryId, RelPath};
 
 use super::bundle::{Frame, Writer, pack, part_of, reference_range};
 use super::{Shelf, contents_of};
-use crate::blobs::{Pieces, READS_AT_ONCE, compute, produce};
+use crate::blobs::{Pieces, READS_AT_ONCE, ahead, compute, produce};
 use crate::engine::{CommandError, Engine};
 
 /// Below this size, reading the earlier version costs more than it saves.
 const DELTA_BYTES_MIN: u64 = 2048;
 
 /// The start of an id is enough to say what a share has.
-const SHORT_ID_DIGITS: usize = 16;
+pub const SHORT_ID_DIGITS: usize = 16;
 
 struct Plan {
     lineages: Vec<Frame>,
@@ -116,7 +116,7 @@ impl Engine {
             }
             let (parts, engine) = (new_parts(&tree, &last.2, &mut known), self.clone());
             let read = futures::stream::iter(parts).map(move |part| engine.clone().frames_of(part));
-            let mut frames = read.buffered(READS_AT_ONCE).boxed();
+            let mut frames = read.map(ahead).buffered(READS_AT_ONCE).boxed();
             while let Some(frames) = frames.try_next().await? {
                 for frame in frames {
                     writer.write(frame).await?;

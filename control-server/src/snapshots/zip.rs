@@ -12,7 +12,7 @@ use zip::write::{SimpleFileOptions, StreamWriter};
 use zip::{DateTime, ZipWriter};
 
 use super::refused;
-use crate::blobs::{Pieces, READS_AT_ONCE, compute, produce};
+use crate::blobs::{Pieces, READS_AT_ONCE, ahead, compute, produce};
 use crate::engine::{CommandError, Engine};
 
 /// What has been written and not yet sent.
@@ -67,8 +67,11 @@ impl Engine {
                 Ok::<_, CommandError>((path, file, Some(bytes)))
             }
         };
-        let mut parts =
-            futures::stream::iter(tree.0.into_iter().flat_map(parts)).map(read).buffered(READS_AT_ONCE).boxed();
+        let mut parts = futures::stream::iter(tree.0.into_iter().flat_map(parts))
+            .map(read)
+            .map(ahead)
+            .buffered(READS_AT_ONCE)
+            .boxed();
         Ok(produce(async move |outlet| {
             let (spool, failed) = (Spool::default(), |error: zip::result::ZipError| refused(error.to_string()));
             let mut zip = ZipWriter::new_stream(spool.clone());

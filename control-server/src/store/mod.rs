@@ -114,12 +114,15 @@ fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec(value).expect("records hold only plain data")
 }
 
-fn decode<K: DeserializeOwned, V: DeserializeOwned>(table: Table, rows: Rows) -> Result<Vec<(K, V)>, StoreError> {
-    let damaged = |error: rmp_serde::decode::Error| StoreError::Damaged(format!("{table:?}: {error}"));
-    let decode = |(id, record): (Vec<u8>, Vec<u8>)| {
-        Ok((rmp_serde::from_slice(&id).map_err(damaged)?, rmp_serde::from_slice(&record).map_err(damaged)?))
-    };
-    rows.into_iter().map(decode).collect()
+pub(crate) fn decode_one<T: DeserializeOwned>(table: Table, bytes: &[u8]) -> Result<T, StoreError> {
+    rmp_serde::from_slice(bytes).map_err(|error| StoreError::Damaged(format!("{table:?}: {error}")))
+}
+
+pub(crate) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
+    table: Table,
+    rows: Rows,
+) -> Result<Vec<(K, V)>, StoreError> {
+    rows.into_iter().map(|(id, record)| Ok((decode_one(table, &id)?, decode_one(table, &record)?))).collect()
 }
 
 pub async fn read_rows<K: DeserializeOwned, V: DeserializeOwned>(

@@ -1,7 +1,7 @@
 //! The difference between two versions word by word, for people to read.
 
 use super::diff::{Budget, Hunk};
-use super::encoding::{decode, decode_all};
+use super::encoding::decode_all;
 use super::is_too_large;
 use super::text::lines::Pieces;
 use super::text::tokens::{is_blank, tokens};
@@ -21,11 +21,6 @@ pub struct Passage {
     /// Where it starts in the new version, from 1.
     pub line: usize,
     pub spans: Vec<Span>,
-}
-
-/// `None` if it is binary.
-pub fn as_text(bytes: &[u8]) -> Option<String> {
-    decode(bytes).ok().map(|decoded| decoded.text.into_owned())
 }
 
 /// Encodings and line ends make no difference. `None` if either is binary or too large to merge.

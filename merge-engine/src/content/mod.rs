@@ -19,7 +19,7 @@ mod unified;
 use std::fmt;
 
 pub use self::cloud_copies::{cloud_copy_original, fold_copy};
-pub use self::compare::{Passage, Span, as_text, word_diff};
+pub use self::compare::{Passage, Span, word_diff};
 use self::diff::Budget;
 pub use self::editing::{TextFile, operation_between};
 pub use self::encoding::looks_like_text;

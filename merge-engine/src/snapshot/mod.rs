@@ -53,7 +53,7 @@ impl Contents {
     }
 
     /// Whether a user could not tell the two apart.
-    pub fn is_like(&self, other: &Contents) -> bool {
+    pub(crate) fn is_like(&self, other: &Contents) -> bool {
         let essences = |of: &Contents| Vec::from_iter(of.0.values().map(|item| item.file.map(File::essence)));
         self.0.keys().eq(other.0.keys()) && essences(self) == essences(other)
     }

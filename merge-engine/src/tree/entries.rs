@@ -1,6 +1,7 @@
 //! The shape that the seen, base and head trees share: entries that know their folder and their name in it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
 use protocol::{EntryId, Name, NameRules, RelPath};
 use serde::{Deserialize, Serialize};
@@ -22,23 +23,22 @@ pub struct Entry<T> {
 pub struct Tree<T> {
     /// Boxed, since a third of a map's room is empty.
     entries: BTreeMap<EntryId, Box<Entry<T>>>,
-    /// Folder, folded name, entry. No entry has `None`, which only starts a folder's range.
-    index: BTreeSet<(EntryId, Option<Name>, EntryId)>,
+    /// Folder, folded name, entry. No entry has `None`, which only starts a folder's range. It is made when first
+    /// needed, which in a pass with nothing to do is never.
+    index: OnceLock<BTreeSet<(EntryId, Option<Name>, EntryId)>>,
     rules: NameRules,
 }
 
 impl<T> Default for Tree<T> {
     fn default() -> Self {
-        Self { entries: BTreeMap::new(), index: BTreeSet::new(), rules: NameRules::ANYTHING }
+        Self { entries: BTreeMap::new(), index: OnceLock::new(), rules: NameRules::ANYTHING }
     }
 }
 
 impl<T, E: Into<Box<Entry<T>>>> FromIterator<(EntryId, E)> for Tree<T> {
     fn from_iter<I: IntoIterator<Item = (EntryId, E)>>(entries: I) -> Self {
         let entries = entries.into_iter().map(|(id, entry)| (id, entry.into())).collect();
-        let mut tree = Self { entries, ..Self::default() };
-        tree.rebuild_index();
-        tree
+        Self { entries, ..Self::default() }
     }
 }
 
@@ -51,13 +51,18 @@ impl<T> Tree<T> {
         let folding = |rules: &NameRules| (rules.ignores_case, rules.ignores_unicode_form);
         let refold = folding(&rules) != folding(&self.rules);
         self.rules = rules;
-        if refold {
-            self.rebuild_index();
+        if refold && self.index.take().is_some() {
+            self.build_index();
         }
     }
 
-    fn rebuild_index(&mut self) {
-        self.index = self.entries.iter().map(|(id, entry)| self.index_key(*id, &entry.place)).collect();
+    /// Does now what the first look-up by place would have to.
+    pub fn build_index(&self) {
+        self.index();
+    }
+
+    fn index(&self) -> &BTreeSet<(EntryId, Option<Name>, EntryId)> {
+        self.index.get_or_init(|| self.entries.iter().map(|(id, entry)| self.index_key(*id, &entry.place)).collect())
     }
 
     fn index_key(&self, id: EntryId, place: &Place) -> (EntryId, Option<Name>, EntryId) {
@@ -83,8 +88,10 @@ impl<T> Tree<T> {
         if old_place != new_place {
             let (old_key, new_key) =
                 (old_place.map(|p| self.index_key(id, p)), new_place.map(|p| self.index_key(id, p)));
-            old_key.map(|key| self.index.remove(&key));
-            self.index.extend(new_key);
+            if let Some(index) = self.index.get_mut() {
+                old_key.map(|key| index.remove(&key));
+                index.extend(new_key);
+            }
         }
         let old = match entry {
             Some(entry) => self.entries.insert(id, Box::new(entry)),
@@ -94,14 +101,14 @@ impl<T> Tree<T> {
     }
 
     pub fn children(&self, folder: EntryId) -> impl Iterator<Item = EntryId> {
-        self.index.range((folder, None, EntryId::ROOT)..).take_while(move |key| key.0 == folder).map(|key| key.2)
+        self.index().range((folder, None, EntryId::ROOT)..).take_while(move |key| key.0 == folder).map(|key| key.2)
     }
 
     /// The entries whose names this tree's rules cannot tell from the place's.
     pub fn clashing(&self, place: &Place) -> impl Iterator<Item = EntryId> + use<'_, T> {
         let first = self.index_key(EntryId::ROOT, place);
         let last = (first.0, first.1.clone(), EntryId([0xFF; 16]));
-        self.index.range(first..=last).map(|key| key.2)
+        self.index().range(first..=last).map(|key| key.2)
     }
 
     /// The entries at exactly this place.

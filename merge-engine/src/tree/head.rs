@@ -33,6 +33,13 @@ pub enum Conflict {
     Waited,
 }
 
+impl Conflict {
+    /// Whether the entry is the file in dispute, or its copy.
+    pub fn concerns(&self, key: ConflictKey, id: EntryId) -> bool {
+        key.0 == id || matches!(self, Conflict::Copy { copy, .. } if *copy == id)
+    }
+}
+
 /// What one batch did to one entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HeadChange {

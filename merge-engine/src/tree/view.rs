@@ -3,6 +3,7 @@
 //! An entry that differs between them is a change made in the replica. Our own writes update both at once.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
 use protocol::message::{Answer, Taken};
 use protocol::{EntryId, FileItem, FileKey, Item, Name, NameRules, Timestamp, VersionId};
@@ -36,6 +37,13 @@ impl Agreed {
     }
 }
 
+impl Entry<Seen> {
+    /// Whether it shows no change of the replica's own.
+    pub fn is_as(&self, base: &Entry<Agreed>) -> bool {
+        self.place == base.place && (self.value.veiled || self.value.item == base.value.item)
+    }
+}
+
 impl Entry<Agreed> {
     /// Where the head had this entry when the replica agreed to it.
     pub fn head_place(&self) -> Place {
@@ -54,7 +62,8 @@ pub struct Fresh {
 pub struct View {
     seen: Tree<Seen>,
     base: Tree<Agreed>,
-    keys: BTreeSet<(FileKey, EntryId)>,
+    /// Made when first needed.
+    keys: OnceLock<BTreeSet<(FileKey, EntryId)>>,
     fresh: BTreeMap<EntryId, Fresh>,
     touched: BTreeSet<EntryId>,
     rekeyed: Vec<(EntryId, EntryId)>,
@@ -62,10 +71,22 @@ pub struct View {
 
 impl View {
     pub fn load(seen: Tree<Seen>, base: Tree<Agreed>) -> Self {
-        let seen_keys = seen.iter().map(|(id, entry)| (entry.value.item.key(), id));
-        let base_keys = base.iter().map(|(id, entry)| (entry.value.item.key(), id));
-        let keys = seen_keys.chain(base_keys).filter_map(|(key, id)| Some((key?, id))).collect();
-        Self { seen, base, keys, ..Self::default() }
+        Self { seen, base, ..Self::default() }
+    }
+
+    /// Does now what the first change would have to.
+    pub fn build_indexes(&self) {
+        self.seen.build_index();
+        self.base.build_index();
+        self.keys();
+    }
+
+    fn keys(&self) -> &BTreeSet<(FileKey, EntryId)> {
+        self.keys.get_or_init(|| {
+            let seen_keys = self.seen.iter().map(|(id, entry)| (entry.value.item.key(), id));
+            let base_keys = self.base.iter().map(|(id, entry)| (entry.value.item.key(), id));
+            seen_keys.chain(base_keys).filter_map(|(key, id)| Some((key?, id))).collect()
+        })
     }
 
     pub fn set_rules(&mut self, rules: &NameRules) {
@@ -96,7 +117,7 @@ impl View {
 
     /// The entries that have this key in either tree.
     pub fn with_key(&self, key: FileKey) -> impl Iterator<Item = EntryId> {
-        self.keys.range((key, EntryId::ROOT)..).take_while(move |row| row.0 == key).map(|row| row.1)
+        self.keys().range((key, EntryId::ROOT)..).take_while(move |row| row.0 == key).map(|row| row.1)
     }
 
     pub fn is_new(&self, id: EntryId) -> bool {
@@ -121,7 +142,11 @@ impl View {
     }
 
     pub fn is_changed(&self, id: EntryId) -> bool {
-        self.is_missing(id) || self.is_moved(id) || (self.is_touched(id) && !self.is_veiled(id))
+        match (self.seen.get(id), self.base.get(id)) {
+            (Some(seen), Some(base)) => !seen.is_as(base),
+            (Some(seen), None) => !seen.value.veiled,
+            (None, base) => base.is_some(),
+        }
     }
 
     /// Whether it is a changed file that has yet to be read.
@@ -169,9 +194,12 @@ impl View {
     }
 
     fn note_change(&mut self, id: EntryId, old_key: Option<FileKey>) {
-        old_key.map(|key| self.keys.remove(&(key, id)));
-        let keys = [self.seen.get(id).map(|seen| &seen.value.item), self.base.get(id).map(|base| &base.value.item)];
-        self.keys.extend(keys.into_iter().flatten().filter_map(|item| Some((item.key()?, id))));
+        if let Some(keys) = self.keys.get_mut() {
+            old_key.map(|key| keys.remove(&(key, id)));
+            let items =
+                [self.seen.get(id).map(|seen| &seen.value.item), self.base.get(id).map(|base| &base.value.item)];
+            keys.extend(items.into_iter().flatten().filter_map(|item| Some((item.key()?, id))));
+        }
         self.touched.insert(id);
     }
 

@@ -12,8 +12,7 @@ use crate::flow::Flow;
 const RESERVED_BYTES_MAX: usize = 8 << 20;
 
 pub(super) fn broken(error: impl std::error::Error) -> Fault {
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    Fault::other(format!("the link broke: {}", causes.last().map(ToString::to_string).unwrap_or_default()))
+    Fault::other(format!("the link broke: {}", crate::root_cause(&error)))
 }
 
 fn too_long(len: usize, bytes_max: usize) -> Fault {

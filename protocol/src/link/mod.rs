@@ -22,7 +22,7 @@ pub use identity::{Authority, Identity, Key};
 pub use joining::{AgentLink, JoinToken};
 pub use mesh::{Envelope, Mesh};
 pub use peer::{
-    Ask, BLOCK_BYTES_MAX, BLOCK_CHUNKS, BUNDLE_BYTES_MAX, BUNDLE_FILES_MAX, BUNDLED_BYTES_MAX, Delta, LARGE_BYTES_MIN,
-    Packed, Part, Peer, Peers, Request, Response, Subject,
+    Alone, Ask, BLOCK_BYTES_MAX, BLOCK_CHUNKS, BUNDLE_BYTES_MAX, BUNDLE_FILES_MAX, BUNDLED_BYTES_MAX, Delta,
+    LARGE_BYTES_MIN, Packed, Part, Peer, Peers, Request, Response, Subject,
 };
 pub use ticket::{Ticket, TicketKey};

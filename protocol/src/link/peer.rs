@@ -146,3 +146,12 @@ pub trait Peer: Send + Sync {
 pub trait Peers: Send + Sync {
     fn link_to(&self, proxy: ProxyId) -> Result<Arc<dyn Peer>, Fault>;
 }
+
+/// For a proxy that has no peers.
+pub struct Alone;
+
+impl Peers for Alone {
+    fn link_to(&self, _: ProxyId) -> Result<Arc<dyn Peer>, Fault> {
+        Err(Fault::other("there is no other proxy"))
+    }
+}

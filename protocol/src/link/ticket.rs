@@ -11,7 +11,7 @@ byte_array!(
 );
 
 impl Ticket {
-    pub const NONE: Ticket = Ticket([0; 16]);
+    pub(crate) const NONE: Ticket = Ticket([0; 16]);
 }
 
 /// Known to the control server and to one proxy, for one session.

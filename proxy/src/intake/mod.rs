@@ -1,4 +1,4 @@
-//! Reading from replicas: files into the store, and the ignore rules.
+//! Reading files from replicas into the store.
 
 mod split;
 
@@ -11,12 +11,8 @@ use futures::{StreamExt, TryStreamExt};
 use merge_engine::content::{MERGE_BYTES_MAX, looks_like_text, mark_authors};
 use protocol::link::LARGE_BYTES_MIN;
 use protocol::message::{Made, Original, Source, Taken};
-use protocol::{
-    Attributes, Content, Fault, FaultKind, IGNORE_FILE, IGNORE_FILE_BYTES_MAX, IgnoreRules, Item, Name, RelPath, Scope,
-    Sketch, decode_settings_text,
-};
+use protocol::{Attributes, Content, Fault, FaultKind, Sketch};
 
-use crate::replicas::Attached;
 use crate::store::content::Writer;
 use crate::store::growing::Growing;
 use crate::store::pack::Class;
@@ -215,33 +211,5 @@ impl Proxy {
             }
             (reading, (portion, ended)) = futures::try_join!(stored, next_portion(&mut stream, bytes_left))?;
         }
-    }
-}
-
-impl Attached {
-    /// Rules that cannot be read stop the replica, for going on without them would spread what they keep back.
-    pub(crate) async fn current_rules(&self, scope: &Scope) -> Result<IgnoreRules, Fault> {
-        let unusable = |cause: String| Fault::new(FaultKind::Misconfigured, format!("{IGNORE_FILE}: {cause}"));
-        let name = Name::new(IGNORE_FILE).map_err(|error| unusable(error.to_string()))?;
-        let path = RelPath::ROOT.join(&self.names.lock().stand_in(&name));
-        let file = match self.adapter.stat_before_listing(&path, scope).await? {
-            Some(Item::File(file)) => file,
-            Some(Item::Folder { .. }) | None => return Ok(IgnoreRules::default()),
-        };
-        let (read_at, known) = self.rules.lock().clone();
-        if read_at.as_ref() == Some(&file.revision) {
-            return Ok(known);
-        }
-        if file.size > IGNORE_FILE_BYTES_MAX {
-            return Err(unusable(format!("it is larger than {} KiB", IGNORE_FILE_BYTES_MAX >> 10)));
-        }
-        let read = async {
-            let range = (file.size > 0).then_some(0..file.size);
-            self.adapter.read(&path, &file.revision, range).await?.bytes.map_ok(Vec::from).try_concat().await
-        };
-        let bytes = read.await.map_err(|fault| Fault::new(fault.kind, format!("{IGNORE_FILE}: {fault}")))?;
-        let rules = decode_settings_text(&bytes).and_then(|text| IgnoreRules::new(&text)).map_err(unusable)?;
-        *self.rules.lock() = (Some(file.revision), rules.clone());
-        Ok(rules)
     }
 }

@@ -3,14 +3,13 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use cloud_adapters::platform::write_private;
 use protocol::link::{Call, Channel, Identity, JoinToken, Key, Refusal, Reply};
 use protocol::{Fault, ProxyId, Timestamp};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::NodeSettings;
 use super::borrowed::unexpected;
+use crate::record::{load_record, store_record};
 
 const FILE: &str = "enrolment.json";
 const FORMAT: u32 = 1;
@@ -52,24 +51,6 @@ pub(super) async fn first_to_answer<T, F: Future<Output = Result<T, Refusal>>>(
     futures::future::select_ok(addresses.into_iter().map(|address| Box::pin(dial(address))))
         .await
         .map(|(first, _)| first)
-}
-
-/// A JSON file that names its format. `None` if there is no such file.
-pub fn load_record<T: DeserializeOwned>(file: &Path, format: u32) -> Result<Option<T>, Fault> {
-    #[derive(Deserialize)]
-    struct Format {
-        format: u32,
-    }
-    let unusable = |cause: &dyn std::fmt::Display| Fault::other(format!("{}: {cause}", file.display()));
-    let bytes = match std::fs::read(file) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
-        read => read.map_err(|error| unusable(&error))?,
-    };
-    let damaged = |error| unusable(&format!("it is damaged ({error}); remove it, and join again"));
-    if serde_json::from_slice::<Format>(&bytes).map_err(damaged)?.format > format {
-        return Err(unusable(&"it was written by a newer version of Cloudweave; upgrade to open it"));
-    }
-    serde_json::from_slice(&bytes).map(Some).map_err(damaged)
 }
 
 impl Enrolment {
@@ -126,8 +107,6 @@ impl Enrolment {
     }
 
     pub fn store(&self, state: &Path) -> Result<(), Fault> {
-        let file = state.join(FILE);
-        let stored = serde_json::to_vec(self).map_err(Into::into).and_then(|bytes| write_private(&file, &bytes));
-        stored.map_err(|error| Fault::other(format!("cannot write {}: {error}", file.display())))
+        store_record(&state.join(FILE), self)
     }
 }

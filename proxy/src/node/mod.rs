@@ -20,7 +20,7 @@ use protocol::link::{Endpoint, Mesh, Peer, Refusal, Request, Response};
 use protocol::{Fault, ShareId};
 
 use borrowed::{Borrowed, Server};
-pub use enrolment::{Enrolment, load_record};
+pub use enrolment::Enrolment;
 
 use crate::{Folder, Gauges, Proxy, Replicas, Surroundings};
 

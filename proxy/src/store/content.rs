@@ -48,7 +48,7 @@ pub(crate) fn gone() -> io::Error {
     io::Error::new(io::ErrorKind::NotFound, "a stored piece is missing or damaged")
 }
 
-fn wrong_size() -> io::Error {
+pub(super) fn wrong_size() -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, "what is stored under that digest has another size")
 }
 
@@ -167,8 +167,25 @@ impl Packs {
         if self.secure(content, Class::Cache)? { self.layout(content) } else { Ok(None) }
     }
 
-    /// A layout is stored after its pieces, so it speaks for them.
+    /// As lastingly as the least of its pieces. A layout can outlast them, in a pack that was not worth rewriting.
     pub fn holding(&self, content: Content) -> io::Result<Holding> {
+        let mut holding = self.claimed_holding(content)?;
+        let Some(Layout::Paged(pages)) = self.layout(content)? else { return self.claimed_holding(content) };
+        for page in pages {
+            let Some(chunks) = self.page(&page)? else { return Ok(Holding::Absent) };
+            for piece in chunks.iter().chain([&page]) {
+                match self.locate(Key::Piece(piece.digest))? {
+                    None => return Ok(Holding::Absent),
+                    Some((_, Class::Cache)) => holding = Holding::Cached,
+                    Some((_, Class::History)) => {}
+                }
+            }
+        }
+        Ok(holding)
+    }
+
+    /// Going by its first record alone.
+    fn claimed_holding(&self, content: Content) -> io::Result<Holding> {
         let holds = |class| {
             Ok::<_, io::Error>(
                 self.holds(Key::Piece(content.digest), class)? || self.holds(Key::Layout(content.digest), class)?,
@@ -221,30 +238,20 @@ impl Packs {
         Ok(bytes)
     }
 
-    pub fn read_range(&self, content: Content, range: std::ops::Range<u64>) -> io::Result<Vec<u8>> {
-        let (mut wanted, mut skipped, mut at) = (Vec::new(), 0, 0);
-        for chunk in self.chunks_of(content)? {
-            match at + chunk.size {
-                end if end <= range.start => skipped = end,
-                _ if at < range.end => wanted.push(chunk),
-                _ => break,
-            }
-            at += chunk.size;
-        }
-        let bytes = self.join(&wanted)?;
-        let part = bytes.get((range.start - skipped) as usize..range.end.saturating_sub(skipped) as usize);
-        part.map(Vec::from).ok_or_else(wrong_size)
-    }
-
     /// Whether the pieces are all here and sound, and make up the content. Damaged ones are forgotten.
     pub fn verify(&self, content: Content) -> io::Result<Soundness> {
-        let holding = self.holding(content)?;
+        let holding = self.claimed_holding(content)?;
         let sound = Soundness { holding, is_archived: false, is_damaged: false };
         if holding == Holding::Absent {
             return Ok(sound);
         }
         let (mut hasher, mut is_whole) = (blake3::Hasher::new(), true);
-        for chunk in self.chunks_of(content).unwrap_or_default() {
+        let chunks = match self.chunks_of(content) {
+            // Any other failure may pass, and is no reason to forget the content.
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => Vec::new(),
+            chunks => chunks?,
+        };
+        for chunk in chunks {
             match self.get(Key::Piece(chunk.digest))? {
                 Some(bytes) => drop(hasher.update(&bytes)),
                 None => is_whole = false,

@@ -7,6 +7,7 @@ mod index;
 pub(crate) mod memory_disk;
 pub(crate) mod pack;
 pub(crate) mod packs;
+mod ranges;
 mod reclaim;
 #[cfg(test)]
 mod tests;

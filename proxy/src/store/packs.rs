@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::disk::{Disk, DiskFile};
 use super::index::{Index, Location};
 use super::pack::{self, Class, HEADER, Key};
+use super::ranges::PageSpans;
 
 const INDEX_FILE: &str = "index";
 const PACK_BYTES_MAX: u64 = 32 << 20;
@@ -47,6 +48,7 @@ pub(crate) struct Packs {
     state: Mutex<State>,
     committing: Mutex<()>,
     pub(super) caches_only: AtomicBool,
+    pub(super) page_spans: PageSpans,
 }
 
 /// While it lives, no pack that has been used since it was taken is evicted.
@@ -82,6 +84,7 @@ impl Packs {
             state: Mutex::new(State { highest, ..State::default() }),
             committing: Mutex::new(()),
             caches_only: false.into(),
+            page_spans: PageSpans::default(),
         };
         for (id, class) in found {
             packs.recover(id, class, indexed.get(&id).copied())?;

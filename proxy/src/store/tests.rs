@@ -1,14 +1,20 @@
+use std::collections::BTreeMap;
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Barrier};
+use std::time::Duration;
 
-use protocol::Content;
+use protocol::link::Alone;
+use protocol::message::{Holding, Order, Work};
+use protocol::{Content, ProxyId, SessionId, ShareId, TaskId};
 
-use super::content::Writer;
+use super::content::{PAGE_CHUNKS, Writer};
 use super::disk::{Disk, DiskFile};
 use super::memory_disk::MemoryDisk;
-use super::pack::Class;
+use super::pack::{Class, Key};
 use super::packs::Packs;
+use crate::{Proxy, Surroundings};
 
 fn random(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -83,64 +89,155 @@ fn what_was_committed_outlasts_a_power_cut() {
     assert!(!packs.secure(uncommitted, Class::Cache).unwrap());
 }
 
-/// Refuses writes while it is set.
-#[derive(Clone, Debug)]
-struct Filling<T>(T, Arc<AtomicBool>);
+/// Is told of each call and its file's name, and may fail it or hold it up.
+type Hook = Arc<dyn Fn(&str, &str) -> io::Result<()> + Send + Sync>;
 
-impl Disk for Filling<MemoryDisk> {
-    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(Filling(self.0.open(name)?, self.1.clone())))
-    }
+struct Hooked<T> {
+    inner: T,
+    name: String,
+    hook: Hook,
+}
 
-    fn names(&self) -> io::Result<Vec<String>> {
-        self.0.names()
-    }
-
-    fn remove(&self, name: &str) -> io::Result<()> {
-        self.0.remove(name)
-    }
-
-    fn blocks(&self) -> bool {
-        false
+impl<T> std::fmt::Debug for Hooked<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.name)
     }
 }
 
-impl DiskFile for Filling<Arc<dyn DiskFile>> {
+fn hooked(hook: impl Fn(&str, &str) -> io::Result<()> + Send + Sync + 'static) -> Arc<dyn Disk> {
+    Arc::new(Hooked { inner: MemoryDisk::default(), name: String::new(), hook: Arc::new(hook) })
+}
+
+impl Disk for Hooked<MemoryDisk> {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(Hooked { inner: self.inner.open(name)?, name: name.into(), hook: self.hook.clone() }))
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        self.inner.names()
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        (self.hook)("remove", name).and_then(|()| self.inner.remove(name))
+    }
+
+    fn blocks(&self) -> bool {
+        true
+    }
+}
+
+impl DiskFile for Hooked<Arc<dyn DiskFile>> {
     fn size(&self) -> io::Result<u64> {
-        self.0.size()
+        self.inner.size()
     }
 
     fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_at(offset, bytes)
+        (self.hook)("read", &self.name).and_then(|()| self.inner.read_at(offset, bytes))
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        if self.1.load(Ordering::Relaxed) {
-            Err(io::ErrorKind::StorageFull.into())
-        } else {
-            self.0.write_at(offset, bytes)
-        }
+        (self.hook)("write", &self.name).and_then(|()| self.inner.write_at(offset, bytes))
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        self.0.resize(size)
+        self.inner.resize(size)
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.0.flush()
+        self.inner.flush()
     }
+}
+
+/// A store in which calls of one kind fail while the flag is set.
+fn failing(kind: &'static str, ending: &'static str) -> (Arc<Packs>, Arc<AtomicBool>) {
+    let fails = Arc::new(AtomicBool::new(false));
+    let flag = fails.clone();
+    let disk = hooked(move |call, name| match call == kind && name.ends_with(ending) && flag.load(Ordering::Relaxed) {
+        true => Err(io::ErrorKind::StorageFull.into()),
+        false => Ok(()),
+    });
+    (Arc::new(Packs::open(disk).unwrap()), fails)
 }
 
 #[test]
 fn the_store_works_again_once_a_full_disk_has_room() {
-    let is_full = Arc::new(AtomicBool::new(false));
-    let packs = Arc::new(Packs::open(Arc::new(Filling(MemoryDisk::default(), is_full.clone()))).unwrap());
+    let (packs, is_full) = failing("write", "");
     let content = put(&packs, &random(1, 100), Class::History);
     is_full.store(true, Ordering::Relaxed);
     assert!(packs.commit().is_err());
     is_full.store(false, Ordering::Relaxed);
     packs.commit().unwrap();
     assert_eq!(packs.read_whole(content).unwrap(), random(1, 100));
+}
+
+#[test]
+fn verifying_forgets_nothing_because_a_read_failed() {
+    let (packs, fails) = failing("read", ".history");
+    let content = put(&packs, &random(1, 300_000), Class::History);
+    fails.store(true, Ordering::Relaxed);
+    assert!(packs.verify(content).is_err());
+    fails.store(false, Ordering::Relaxed);
+    assert!(packs.read_whole(content).unwrap() == random(1, 300_000));
+}
+
+#[test]
+fn a_layout_that_outlasts_its_chunks_is_no_holding() {
+    let packs = open(&Arc::new(MemoryDisk::default()));
+    let shared = random(1, 500_000);
+    put(&packs, &shared, Class::History);
+    packs.seal(Class::History);
+    let dropped = put(&packs, &[&shared[..], b"more"].concat(), Class::History);
+    let kept = put(&packs, &random(2, 2_000_000), Class::History);
+    assert_eq!(packs.holding(dropped).unwrap(), Holding::Kept);
+    packs.prune(&[kept.digest]).unwrap();
+    assert!(packs.layout(dropped).unwrap().is_some());
+    assert_eq!([dropped, kept].map(|content| packs.holding(content).unwrap()), [Holding::Absent, Holding::Kept]);
+}
+
+#[test]
+fn a_range_is_read_without_the_pages_far_from_it() {
+    let reads = Arc::new(AtomicUsize::new(0));
+    let counted = reads.clone();
+    let disk = hooked(move |call, _| Ok(_ = counted.fetch_add(usize::from(call == "read"), Ordering::Relaxed)));
+    let packs = Arc::new(Packs::open(disk).unwrap());
+    // Every chunk is the same but for the one that ends each page, so that there are twenty small pages.
+    let (mut writer, mut bytes) = (Writer::new(packs.clone(), Class::History), Vec::new());
+    for number in 1..=20 * PAGE_CHUNKS {
+        let chunk = random(if number % PAGE_CHUNKS == 0 { number as u64 } else { 0 }, 10);
+        packs.put(Key::Piece(Content::of(&chunk).digest), &chunk, Class::History).unwrap();
+        writer.add_stored(Content::of(&chunk)).unwrap();
+        bytes.extend(chunk);
+    }
+    let (content, page) = (Content::of(&bytes), 10 * PAGE_CHUNKS);
+    writer.finish(content.digest).unwrap();
+    let read = |range: Range<usize>| packs.read_range(content, range.start as u64..range.end as u64);
+    for range in [0..0, 0..7, page - 3..page + 3, page..2 * page + 1, bytes.len() - 15..bytes.len()] {
+        assert!(read(range.clone()).unwrap() == bytes[range]);
+    }
+    assert!(read(bytes.len() - 1..bytes.len() + 1).is_err());
+    reads.store(0, Ordering::Relaxed);
+    read(9 * page..9 * page + 5).unwrap();
+    assert_eq!(reads.load(Ordering::Relaxed), 3, "the layout, one page and one chunk");
+}
+
+#[tokio::test]
+async fn a_halt_waits_for_a_prune() {
+    let gate = Arc::new(Barrier::new(2));
+    let held = gate.clone();
+    let disk = hooked(move |call, _| Ok((0..2).filter(|_| call == "remove").for_each(|_| _ = held.wait())));
+    let (replicas, peers) = (Arc::new(BTreeMap::new()), Arc::new(Alone));
+    let (share, id) = (ShareId([1; 16]), ProxyId([1; 16]));
+    let proxy =
+        Proxy::new(id, share, Surroundings { disk, cache_bytes_max: 0, replicas, peers, gauges: Arc::default() });
+    proxy.store.run(|packs| Ok(put(packs, &random(1, 1000), Class::History))).await.unwrap();
+    let order = Order { share, proxy: id, session: SessionId(1), task: TaskId(1), work: Work::Prune { keep: vec![] } };
+    proxy.start(order, tokio::sync::mpsc::channel(1).0);
+    let reached = gate.clone();
+    tokio::task::spawn_blocking(move || reached.wait()).await.unwrap();
+    let has_halted = tokio::time::timeout(Duration::from_millis(100), proxy.halt()).await.is_ok();
+    gate.wait();
+    proxy.halt().await;
+    assert!(!has_halted);
 }
 
 #[test]

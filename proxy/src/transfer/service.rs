@@ -14,6 +14,7 @@ use crate::work::Proxy;
 
 /// How far back a block without a known chunk looks for one, to find its place in the earlier version.
 const BLOCKS_BEFORE_MAX: u32 = 8;
+const _: () = assert!(BLOCK_CHUNKS * merge_engine::chunking::CHUNK_BYTES_MAX <= BLOCK_BYTES_MAX);
 
 pub(super) fn too_large() -> Fault {
     Fault::other("the request is too large")

@@ -91,7 +91,7 @@ impl Grants {
     }
 
     /// Gives the device code, and the code for the user to type.
-    pub fn start_device(&self) -> (String, String) {
+    pub(crate) fn start_device(&self) -> (String, String) {
         let code = fresh("device");
         self.state().devices.insert(code.clone(), false);
         let typed = code[code.len() - 8..].to_uppercase();
@@ -106,7 +106,7 @@ impl Grants {
     }
 
     /// `None` for an unknown code, and `Some(None)` while the user has yet to approve.
-    pub fn poll_device(&self, code: &str) -> Option<Option<Tokens>> {
+    pub(crate) fn poll_device(&self, code: &str) -> Option<Option<Tokens>> {
         let mut state = self.state();
         Some(state.devices.get(code).copied()?.then(|| {
             state.devices.remove(code);

@@ -89,7 +89,7 @@ impl Switches {
     }
 
     /// Whether an account that holds `bytes` is over its quota.
-    pub fn exceeds_quota(&self, bytes: u64) -> bool {
+    pub(crate) fn exceeds_quota(&self, bytes: u64) -> bool {
         self.number("quota_bytes").is_some_and(|quota| bytes > quota)
     }
 }

@@ -307,3 +307,15 @@ async fn signing_in_works_by_a_shown_code_and_by_a_device_code() {
         replica.open(Open::Inspect(None)).await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn a_missing_secret_does_not_cost_the_sign_in() {
+    use cloud_adapters::cloud::{Account, RemoteSettings, profile_named};
+
+    let rig = Rig::start("baidu", &[]).await;
+    rig.emulator.setting().grants.expire_access_tokens();
+    let settings = RemoteSettings { client_secret: None, ..rig.settings(&[]) };
+    let forgetful = Account::new("baidu", profile_named("baidu").unwrap(), settings, Some(rig.token_file())).unwrap();
+    assert!(forgetful.holder().await.unwrap_err().message.contains("client_secret"));
+    rig.account(&[]).holder().await.unwrap();
+}

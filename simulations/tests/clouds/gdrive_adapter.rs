@@ -322,3 +322,24 @@ async fn work_costs_few_calls() {
     driver.act(Action::RemoveFile { path: path("0"), held }, b"").await.unwrap();
     assert_eq!(calls(), [Call::Read, Call::Write]);
 }
+
+#[tokio::test]
+async fn a_save_that_a_late_removal_takes_with_it_comes_back() {
+    let (rig, mut driver, _) = start(&[]).await;
+    let (held, adapter) = (written(&mut driver, "a", None, b"seen").await, driver.adapter.clone());
+    let id = call_api(&rig, "files?q=name%3D%27a%27", None).await;
+    let change =
+        Change { action: Action::RemoveFile { path: path("a"), held }, ..writing(7, "a", Expect::Absent, b"") };
+    assert!(crash(&rig, driver, change, |call, _| call == Call::Write).await);
+    // Putting it back makes the call one that has yet to land.
+    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+    let untrash =
+        http.patch(format!("http://{}/drive/v3/files/{id}", rig.emulator.address)).body(r#"{"trashed":false}"#);
+    untrash.header("content-type", "application/json").bearer_auth(&rig.emulator.token).send().await.unwrap();
+    adapter.settle(&[IntentId(7)], IntentId(7)).await.unwrap();
+    assert_eq!(contents(&rig), ["a=seen"]);
+
+    assert!(rig.put("a", b"saved") && rig.emulator.outsider().remove("/share/a"));
+    adapter.settle(&[], IntentId(8)).await.unwrap();
+    assert_eq!(contents(&rig), ["a=saved"]);
+}

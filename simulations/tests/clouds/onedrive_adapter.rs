@@ -341,3 +341,24 @@ async fn a_damaged_download_fails() {
     let pieces: Vec<_> = driver.adapter.read(&path("a"), &file.revision, None).await.unwrap().bytes.collect().await;
     assert_eq!(pieces.last().unwrap().as_ref().unwrap_err().kind, FaultKind::Other);
 }
+
+#[tokio::test]
+async fn a_file_that_is_moved_aside_late_comes_back() {
+    let (rig, driver) = start(&[], &["a"]).await;
+    let (adapter, _) = boot(&rig, &Notes::default(), None).await;
+    list(&adapter).await.unwrap();
+    let change = writing("a", Some(held(&driver, "a").await), b"new");
+    // The old file returns, as if its move had yet to land.
+    let (sender, aside) = std::sync::mpsc::channel();
+    let undo = move |_, outsider: &dyn Outsider| {
+        let Some(aside) = in_holding(outsider, ".old") else { return false };
+        assert!(outsider.rename(&aside, "/share/a"));
+        sender.send(aside).is_ok()
+    };
+    assert!(crash_during(&rig, adapter.clone(), change, undo).await);
+    assert_eq!(adapter.settle(&[IntentId(7)], IntentId(7)).await.unwrap(), []);
+
+    assert!(rig.emulator.outsider().rename("/share/a", &aside.recv().unwrap()));
+    adapter.settle(&[], IntentId(8)).await.unwrap();
+    assert_eq!(contents(&rig), ["a=old"]);
+}

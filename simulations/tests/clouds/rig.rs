@@ -87,9 +87,12 @@ impl Rig {
         format!("{}/share", self.emulator.kind.app_folder.trim_end_matches('/'))
     }
 
-    /// Accounts made by this share their tokens, as processes of one user do.
-    pub fn account(&self, options: &[(&str, &str)]) -> Arc<Account> {
-        let settings = RemoteSettings {
+    pub fn token_file(&self) -> PathBuf {
+        self.folder.path().join("tokens.json")
+    }
+
+    pub fn settings(&self, options: &[(&str, &str)]) -> RemoteSettings {
+        RemoteSettings {
             client_id: Some(CLIENT_ID.into()),
             client_secret: Some(CLIENT_SECRET.into()),
             access_token: Some(self.emulator.token.clone()),
@@ -98,10 +101,13 @@ impl Rig {
             ca_file: Some(self.ca_file()),
             options: options.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect(),
             ..RemoteSettings::default()
-        };
+        }
+    }
+
+    /// Accounts made by this share their tokens, as processes of one user do.
+    pub fn account(&self, options: &[(&str, &str)]) -> Arc<Account> {
         let kind = self.emulator.kind.name;
-        Account::new(kind, profile_named(kind).unwrap(), settings, Some(self.folder.path().join("tokens.json")))
-            .unwrap()
+        Account::new(kind, profile_named(kind).unwrap(), self.settings(options), Some(self.token_file())).unwrap()
     }
 
     /// A new adapter. Giving it the notes of an earlier one plays a restart.

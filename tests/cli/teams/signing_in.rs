@@ -114,6 +114,7 @@ fn beyond_loopback_it_needs_tls_or_a_proxy() {
     let bench = Workbench::new();
     let start = |flags: &[&str]| bench.run(&[&["server", "--listen", "127.0.0.1:0"], flags].concat()).exits(2);
     start(&["--http", "0.0.0.0:0"]).says("--tls-cert");
+    start(&["--public-url", "https://sync.example"]).says("--tls-cert");
     start(&["--behind-proxy"]).says("--public-url");
     start(&["--behind-proxy", "--public-url", "http://sync.example"]).says("https://HOST");
     start(&["--tls-cert", "absent.pem", "--tls-key", "absent.pem"]).says("absent.pem");

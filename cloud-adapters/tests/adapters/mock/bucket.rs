@@ -155,7 +155,8 @@ impl Bucket {
             "" => Response::new(200, "").with("etag", &object.etag),
             _ => Response::new(200, format!("<{root}><ETag>{}</ETag></{root}>", object.etag)),
         };
-        response.with("x-amz-version-id", self.record(key, Some(object)))
+        let version = self.record(key, Some(object));
+        if self.keeps_versions { response.with("x-amz-version-id", version) } else { response }
     }
 
     fn source(&self, request: &Request) -> Result<Object, Response> {

@@ -70,6 +70,9 @@ impl Listener {
         let url = url
             .filter(is_safe)
             .ok_or_else(|| format!("--public-url {typed}: write it as https://HOST, with no path"))?;
+        if url.scheme() == "https" && self.tls.is_none() && !is_behind_proxy {
+            return Err(format!("--public-url {typed} is HTTPS, so give --tls-cert and --tls-key, or --behind-proxy"));
+        }
         Ok(Address {
             origin: url.origin().ascii_serialization(),
             is_public: true,
