@@ -1,7 +1,8 @@
 //! The control server: a share's head, the planner, and the queue of updates.
 //!
-//! [`Share`] decides everything, and does no I/O but to read its rows. [`Engine`] is the thin driver that gives it a clock, a [`Store`] and
-//! proxies. In the same way [`Fleet`] decides about proxies on other machines, and [`Hub`] talks to them.
+//! [`Share`] decides everything, and does no I/O but to read its rows. [`Engine`] is the thin driver that gives it a
+//! clock, a [`Store`] and proxies. In the same way [`Fleet`] decides about proxies on other machines, and [`Hub`] talks
+//! to them.
 
 mod arranging;
 mod authors;

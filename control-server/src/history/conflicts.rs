@@ -10,8 +10,6 @@ use crate::authors::RESOLVER;
 use crate::engine::CommandError;
 use crate::share::Share;
 
-/// The author of changes made by `resolve`.
-
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct ConflictInfo {
     pub path: String,

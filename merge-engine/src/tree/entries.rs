@@ -24,7 +24,7 @@ pub struct Tree<T> {
     /// Boxed, since a third of a map's room is empty.
     entries: BTreeMap<EntryId, Box<Entry<T>>>,
     /// Folder, folded name, entry. No entry has `None`, which only starts a folder's range. It is made when first
-    /// needed, which in a pass with nothing to do is never.
+    /// needed, since a pass with nothing to do needs only the seen tree's.
     index: OnceLock<BTreeSet<(EntryId, Option<Name>, EntryId)>>,
     rules: NameRules,
 }
