@@ -2,6 +2,7 @@
 
 const REFRESH_MS = 1500;
 const TOAST_MS = 5000;
+const LEAVING_MS = 10000;
 
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -108,6 +109,10 @@ async function refresh() {
     try {
         const response = await fetch(location.href, { headers: { "if-none-match": page.dataset.stamp ?? "" } });
         const text = await response.text();
+        if (document.querySelector("form[data-then][aria-busy]")) {
+            // That form decides where to go next, and a reload would overtake it.
+            return;
+        }
         const isPassing = response.status === 429 || response.status >= 500;
         byId("offline").hidden = !isPassing;
         if (response.redirected) {
@@ -176,6 +181,11 @@ async function followUp(form, answer) {
     if (form.dataset.then) {
         sessionStorage.setItem("toast", told);
         location.assign(form.dataset.then.replace(/\{(\w+)\}/g, (_, name) => (name === "path" ? encodeURIComponent(answer[name]) : answer[name])));
+        // A second press must do nothing while the next page loads. The user may stop that, or come back.
+        await new Promise((resume) => {
+            addEventListener("pageshow", resume, { once: true });
+            setTimeout(resume, LEAVING_MS);
+        });
         return;
     }
     await refresh();

@@ -77,8 +77,10 @@ def set_up(admin):
     admin.page.get_by_label("Name of the team").fill("Ocean <b>lab")
     admin.press("Create the team")
     admin.page.get_by_label("Name of the shared folder").fill("Kelp")
+    admin.page.evaluate("onpagehide = () => sessionStorage.busy = document.querySelectorAll('[aria-busy]').length; 0")
     admin.press("Create the share")
     admin.sees("No folder is connected")
+    assert admin.page.evaluate("sessionStorage.busy") == "1", "a second press could have made a second share"
     return admin.page.url
 
 

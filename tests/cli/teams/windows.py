@@ -10,6 +10,18 @@ from playwright.sync_api import expect, sync_playwright
 complaints = []
 expect.set_options(timeout=60_000)
 
+# As on a slow line, a form is answered after its effects show. Signing out waits until the page has refreshed too.
+LATE_ANSWERS = """{
+    const send = fetch;
+    window.fetch = async (address, options) => {
+        const answer = await send(address, options);
+        if (options?.method) {
+            await new Promise((done) => setTimeout(done, address.endsWith("/sign-out") ? 2000 : 300));
+        }
+        return answer;
+    };
+}"""
+
 
 @contextlib.contextmanager
 def chromium():
@@ -26,6 +38,7 @@ class Window:
         self.pictures = pictures
         self.page = browser.new_context(**{"viewport": {"width": 1180, "height": 760}, **context}).new_page()
         self.page.set_default_timeout(60_000)
+        self.page.add_init_script(LATE_ANSWERS)
         self.page.on("dialog", lambda dialog: dialog.accept())
         self.page.on("pageerror", lambda error: complaints.append(str(error)))
         self.page.on("console", lambda line: "Content Security" in line.text and complaints.append(line.text))
@@ -33,6 +46,8 @@ class Window:
 
     def press(self, name, within=None):
         (within or self.page).get_by_role("button", name=name, exact=True).first.click()
+        # A form is busy until it has its answer, and has left the page if it is going to.
+        expect(self.page.locator("form[aria-busy]")).to_have_count(0)
 
     def follow(self, name):
         self.page.get_by_role("link", name=re.compile(f"^{re.escape(name)}")).first.click()
