@@ -9,6 +9,7 @@ mod data;
 mod diff;
 mod editing;
 mod encoding;
+mod folding;
 mod format;
 mod line_ends;
 mod marks;
@@ -18,12 +19,13 @@ mod unified;
 
 use std::fmt;
 
-pub use self::cloud_copies::{cloud_copy_original, fold_copy};
+pub use self::cloud_copies::cloud_copy_original;
 pub use self::compare::{Passage, Span, word_diff};
 use self::diff::Budget;
 pub use self::editing::{TextFile, operation_between};
 pub use self::encoding::looks_like_text;
 use self::encoding::{Charset, Decoded, decode, decode_all};
+pub use self::folding::fold_copy;
 use self::format::Format;
 use self::line_ends::Normalized;
 pub use self::stale::is_stale_save;
@@ -76,7 +78,9 @@ impl fmt::Display for Reason {
             Self::OpaqueFormat => f.write_str("merging would damage a file of this format"),
             Self::BrokenEncoding => f.write_str("a version has bytes that are not valid in its encoding"),
             Self::Unencodable(name) => write!(f, "the merged text cannot be written in {name} without loss"),
-            Self::EditInMark => f.write_str("one side wrote inside a mark that the other changed"),
+            Self::EditInMark => {
+                f.write_str("one side wrote inside what reads as a mark, where the other changed the text")
+            }
             Self::TooManyConflicts => f.write_str("the versions conflict in too much of their text to mark"),
         }
     }

@@ -328,3 +328,77 @@ fn the_name_or_else_the_text_says_who_reads_a_file() {
         assert_eq!(outcome(path, start), Shown::Unmergeable, "{path}");
     }
 }
+
+/// Each row is a path, the base and two sides, which must be a dispute in either order.
+#[track_caller]
+fn assert_disputed(rows: &[[&str; 4]]) {
+    for &[path, base, a, b] in rows {
+        for sides in [[a, b], [b, a]] {
+            let merged = show(merge_all(path, base, &sides));
+            assert!(matches!(merged, Shown::Disputed(..)), "{sides:?} gave {merged:?}");
+        }
+    }
+}
+
+#[test]
+fn a_key_stays_in_its_own_record() {
+    let toml = ["[[user]]\nname = 'ann'\n", "\n[[user]]\nname = 'bob'\n", "admin = true\n", "[[user]]\nname = 'cy'\n"];
+    let yaml = ["- host: ann\n", "- host: bob\n", "  admin: true\n", "- host: cy\n"];
+    for (path, [ann, bob, admin, cy]) in [("u.toml", toml), ("u.yaml", yaml)] {
+        let base = [ann, bob].concat();
+        let promoted = [ann, bob, admin].concat();
+        assert_disputed(&[[path, &base, &promoted, ann]]);
+        for sides in [[&promoted, &[ann, bob, cy].concat()], [&[ann, bob, cy].concat(), &promoted]] {
+            let (Shown::Clean(text) | Shown::Disputed(text, _)) = show(merge_all(path, &base, &sides)) else {
+                panic!()
+            };
+            assert!(!text.contains(&[cy, admin].concat()), "{text}");
+        }
+        let [renamed, both] = [&base, &promoted].map(|text| text.replace("bob", "rob"));
+        assert_clean(path, &[["a renamed record", &base, &promoted, &renamed, &both]]);
+    }
+}
+
+#[test]
+fn settings_are_checked_however_they_are_written() {
+    assert_disputed(&[
+        ["s.properties", "a: 1\nb: 2\n", "port: 1\na: 1\nb: 2\n", "a: 1\nb: 2\nport: 2\n"],
+        ["s.ini", "[a]\nx: 1\n\n[b]\ny: 2\n", "[a]\nx: 1\n\n[b]\ny: 2\nz: 3\n", "[a]\nx: 1\n"],
+        [".env", "A=1\nB=2\n", "export P=1\nA=1\nB=2\n", "A=1\nB=2\nP=2\n"],
+    ]);
+    let [base, a, b, both] =
+        [("", ""), ("  https://a\n", ""), ("", "  https://b\n"), ("  https://a\n", "  https://b\n")]
+            .map(|(first, last)| format!("[x]\nlinks =\n{first}  one\n  two\n{last}"));
+    assert_clean("s.ini", &[["a value that runs on", &base, &a, &b, &both]]);
+}
+
+#[test]
+fn no_comment_in_json_is_dropped_unannounced() {
+    assert_disputed(&[
+        ["s.json", r#"{"a":{"x":1},"b":2}"#, r#"{"b":2}"#, r#"{"a":{"x":1 /* keep */},"b":2}"#],
+        ["s.json", r#"{"a":[1]}"#, r#"{"a":5}"#, r#"{"a":[1 /* why */]}"#],
+    ]);
+    let row = ["emptied", r#"{"a":1,"b":2}"#, "{\"a\":1\n// b has moved\n}", r#"{"b":2}"#, "{\n// b has moved\n}"];
+    assert_clean("s.json", &[row]);
+}
+
+#[test]
+fn two_records_never_come_to_share_an_id_unannounced() {
+    assert_disputed(&[
+        ["r.json", r#"[{"id":1,"n":"a"}]"#, r#"[{"id":9,"n":"a"}]"#, r#"[{"id":1,"n":"a"},{"id":9,"n":"c"}]"#],
+        ["r.csv", "id,n\n1,a\n", "id,n\n9,a\n", "id,n\n1,a\n9,c\n"],
+    ]);
+}
+
+#[test]
+fn a_new_row_follows_its_columns() {
+    let years = ["id,2023,2024\n1,10,20\n2,30,40\n", "id,2024,2023\n1,20,10\n2,40,30\n"];
+    let values = ["ann,10,20\nbo,30,40\ncy,50,60\n", "ann,20,10\nbo,30,40\ncy,50,60\n"];
+    let cities = ["id,city\n1,Oslo\n2,Rome\n", "id,town\n1,Oslo\n2,Rome\n"];
+    for ([base, changed], added, wanted) in
+        [(years, "3,5,6\n", "3,6,5\n"), (values, "di,7,8\n", "di,7,8\n"), (cities, "3,Lima\n", "3,Lima\n")]
+    {
+        assert_clean("t.csv", &[[changed, base, changed, &[base, added].concat(), &[changed, wanted].concat()]]);
+    }
+    assert_disputed(&[["t.csv", cities[0], "id,age\n1,31\n2,45\n", &[cities[0], "3,Lima\n"].concat()]]);
+}

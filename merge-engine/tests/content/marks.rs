@@ -81,3 +81,14 @@ fn old_marks_are_told_from_new_ones() {
     assert!(has_new_marks(BASE.as_bytes(), MARKED.as_bytes()));
     assert!(!has_new_marks(MARKED.as_bytes(), MARKED.replace("hall", "yard").as_bytes()));
 }
+
+#[test]
+fn words_that_only_read_like_a_mark_are_never_dropped() {
+    let base = "We meet on Monday.\n\nThe old figures are in a table.\n";
+    for note in ["[Ann please delete: old figures]", "[how to delete: a table](x.md)"] {
+        let noted = base.replace("meet", &format!("meet {note}"));
+        assert_eq!(show(merge_all("p.md", base, &[&noted, &base.replace("meet", "meet today")])), Shown::Unmergeable);
+        let elsewhere = show(merge_all("p.md", base, &[&noted, &base.replace("The", "Our")]));
+        assert_eq!(elsewhere, Shown::Marked(noted.replace("The", "Our")));
+    }
+}

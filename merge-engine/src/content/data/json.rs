@@ -3,14 +3,12 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::json_syntax::{Container, Item, duplicate_keys, significant, split_document};
-use super::records::{Origins, Record, Slot, all_distinct, line_up, trace};
+use super::json_syntax::{Container, Item, duplicate_keys, significant, spacing, split_document};
+use super::records::{NAMING_KEYS, Origins, Record, Slot, all_distinct, line_up, repeats_a_key, trace};
 use super::{Outcome, Pair, merge_layout, merge_sentence, sole_change};
 use crate::content::diff::{Budget, hash, hash_all};
 use crate::content::text::tokens::is_blank;
 
-/// Members that name the objects of an array, best first.
-const NAMING_KEYS: [&str; 6] = ["id", "_id", "uuid", "key", "name", "path"];
 const STEPS_PER_BYTE: usize = 1;
 const STEPS_PER_ITEM: usize = 40;
 
@@ -48,8 +46,8 @@ impl Merger<'_> {
             let base = if same_kind { Container::parse(base)? } else { Container::default() };
             return self.container(&base, [&Container::parse(sides[0])?, &Container::parse(sides[1])?]);
         }
-        let by_meaning = sole_change(content(base), sides.map(content));
-        let value = match by_meaning.and_then(|meaning| sides.into_iter().find(|side| content(side) == meaning)) {
+        let by_meaning = sole_change(wording(base), sides.map(wording));
+        let value = match by_meaning.and_then(|meaning| sides.into_iter().find(|side| wording(side) == meaning)) {
             Some(value) => Some(Cow::Borrowed(value)),
             None if opens('"') && same_kind => {
                 let merged = merge_sentence(base, sides, self.budget);
@@ -83,15 +81,20 @@ impl Merger<'_> {
         // The order of keys means nothing, so it is never disputed, and must not depend on who wins.
         let winner = if is_object { 0 } else { self.winner };
         let (mut slots, order_disputed) = line_up(&old, [&first, &second], [&origins[0], &origins[1]], winner, text);
-        self.disputed |= order_disputed && !is_object;
+        self.disputed |= !is_object && (order_disputed || repeats_a_key(&slots, &old, [&first, &second]));
         slots.retain(|slot| self.survives(slot, base, sides));
+        let (opening, closing) = if is_object { ('{', '}') } else { ('[', ']') };
+        self.text.push(opening);
         let Some(last) = slots.len().checked_sub(1) else {
             let emptied = sides.into_iter().find(|side| side.items.is_empty()).map_or("", |side| side.foot);
-            self.text.extend(if is_object { ["{", emptied, "}"] } else { ["[", emptied, "]"] });
+            match versions.iter().all(|version| is_blank(version.foot)) {
+                true => self.text.push_str(emptied),
+                false => self.trivia(base.foot, sides.map(|side| side.foot)),
+            }
+            self.text.push(closing);
             return Some(());
         };
         let layout = Layout::merge(versions);
-        self.text.push(if is_object { '{' } else { '[' });
         let mut in_line_comment = false;
         for (index, slot) in slots.into_iter().enumerate() {
             let (old, new) = versions_of(slot, base, sides)?;
@@ -115,7 +118,7 @@ impl Merger<'_> {
         let feet = sides.map(|side| foot(side).map_or(base.foot, |()| side.foot));
         self.end_comment(in_line_comment, merge_layout(base.foot, feet));
         self.trivia(base.foot, feet);
-        self.text.push(if is_object { '}' } else { ']' });
+        self.text.push(closing);
         Some(())
     }
 
@@ -134,8 +137,9 @@ impl Merger<'_> {
             _ => return true,
         };
         let kept = &sides[keeper].items[at];
-        let remarks = |item: &Item<'_>| hash_all([item.comments, item.note].map(str::trim).map(hash));
-        let changed = content(kept.value) != content(old.value) || remarks(kept) != remarks(old);
+        let parts =
+            |item: &Item<'_>| [item.comments, item.colon, item.value, item.before_comma, item.note].map(wording);
+        let changed = parts(kept) != parts(old);
         self.disputed |= changed;
         changed && keeper == self.winner
     }
@@ -187,6 +191,11 @@ impl<'a> Layout<'a> {
 /// A hash of a value that ignores its formatting.
 fn content(value: &str) -> u64 {
     hash_all(significant(value).map(hash))
+}
+
+/// The same with the words of its comments.
+fn wording(value: &str) -> u64 {
+    hash_all(spacing(value).flat_map(str::split_whitespace).map(hash).chain([content(value)]))
 }
 
 /// A key that repeats is told apart by how often it came before.

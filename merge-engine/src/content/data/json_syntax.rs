@@ -69,6 +69,12 @@ pub fn significant(text: &str) -> impl Iterator<Item = &str> {
     })
 }
 
+/// The whitespace and comments that [`significant`] leaves out.
+pub fn spacing(text: &str) -> impl Iterator<Item = &str> {
+    let mut reader = Reader { text, at: 0 };
+    std::iter::successors(Some(reader.trivia()), move |_| reader.token().map(|_| reader.trivia()))
+}
+
 impl<'a> Container<'a> {
     /// Takes a valid value apart. `None` if it is a scalar, or has too many entries.
     pub fn parse(text: &'a str) -> Option<Self> {

@@ -2,7 +2,7 @@
 
 mod json;
 mod json_syntax;
-mod key_paths;
+mod keys;
 mod records;
 mod soundness;
 mod table;
@@ -12,7 +12,7 @@ mod table_syntax;
 use std::borrow::Cow;
 use std::ops::Range;
 
-use self::key_paths::key_paths;
+use self::keys::Keys;
 use super::diff::{Budget, Hunk};
 use super::format::Format;
 use super::text::lines::Pieces;
@@ -76,22 +76,17 @@ fn merge_two(format: Format, pair: Pair<'_>, budget: &Budget) -> Outcome {
 fn merge_as_text(format: Format, Pair { base, sides, winner }: Pair<'_>, budget: &Budget) -> Outcome {
     let merge = text::merge(base, &sides, Style::Code, budget);
     let outcome = Outcome { text: merge.decided_for(winner), disputed: merge.has_conflicts() };
-    let known = key_paths(format, sides[0]).zip(key_paths(format, sides[1]));
-    let defects = |format: Format, text: &str| {
-        let strays = known.as_ref().and_then(|(first, second)| {
-            Some(key_paths(format, text)?.iter().filter(|path| !first.contains(path) && !second.contains(path)).count())
-        });
-        Some(soundness::defects(format, text)? + strays.unwrap_or(0))
-    };
-    let found = defects(format, &outcome.text);
+    let known = Keys::of(format, sides[0]).zip(Keys::of(format, sides[1]));
+    let defects = |text: &str| soundness::defects(format, text, known.as_ref().map(|(first, second)| [first, second]));
+    let found = defects(&outcome.text);
     if found == Some(0) {
         return outcome;
     }
     // A merge need only be as sound as its inputs. Much YAML is a template, or a dialect that strict parsers refuse.
-    let allowed = match [winner, 1 - winner].map(|side| defects(format, sides[side])) {
+    let allowed = match [winner, 1 - winner].map(|side| defects(sides[side])) {
         [Some(first), Some(second)] => first.max(second),
         [first, second] if found.is_some_and(|found| found <= first.or(second).unwrap_or(found)) => return outcome,
-        _ if format == Format::Yaml || defects(format, base).is_none() => return outcome,
+        _ if format == Format::Yaml || defects(base).is_none() => return outcome,
         [Some(first), None] => first,
         [None, _] => return Outcome { disputed: true, ..outcome },
     };
@@ -99,7 +94,7 @@ fn merge_as_text(format: Format, Pair { base, sides, winner }: Pair<'_>, budget:
         return outcome;
     }
     let is_sound = |text: &str| {
-        budget.spend(text.len() * PARSE_STEPS_PER_BYTE) && defects(format, text).is_some_and(|found| found <= allowed)
+        budget.spend(text.len() * PARSE_STEPS_PER_BYTE) && defects(text).is_some_and(|found| found <= allowed)
     };
     Outcome { text: sound_part(sides[winner], &outcome.text, is_sound, budget), disputed: true }
 }

@@ -4,6 +4,8 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use crate::content::diff::{Budget, Hunk, diff, slide, unchanged};
 
+/// Members that name the objects of a list, best first.
+pub const NAMING_KEYS: [&str; 6] = ["id", "_id", "uuid", "key", "name", "path"];
 /// How far a changed record may have drifted within its hunk and still be recognised by likeness.
 const DRIFT_MAX: usize = 40;
 
@@ -163,6 +165,15 @@ pub fn line_up<'t>(
     }
     order.extend(appended.into_iter().flatten());
     (order.into_iter().map(|id| slots[id]).collect(), disputed)
+}
+
+/// Whether one side gave a record the key that the other gave to another.
+pub fn repeats_a_key(slots: &[Slot], base: &[Record], sides: [&[Record]; 2]) -> bool {
+    let new_key = |slot: &Slot| {
+        let mut keys = (0..2).filter_map(|side| sides[side][slot.sides[side]?].key);
+        keys.find(|key| slot.base.is_none_or(|at| base[at].key != Some(*key)))
+    };
+    !all_distinct(slots.iter().filter_map(new_key))
 }
 
 /// One slot for each record, and each side's records as slot numbers. What both sides added alike shares a slot.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::records::{Record, Slot, line_up, trace};
+use super::records::{Record, Slot, line_up, repeats_a_key, trace};
 use super::table_columns::{key_column, line_up_columns};
 use super::table_syntax::{Table, fit_between, quote, restyle, value};
 use super::{Outcome, Pair, merge_layout, merge_sentence, sole_change};
@@ -37,7 +37,7 @@ pub(super) fn merge(Pair { base, sides, winner }: Pair<'_>, delimiter: u8, budge
 
     let mut merger = Merger {
         text: String::new(),
-        disputed: columns_disputed || rows_disputed,
+        disputed: columns_disputed || rows_disputed || repeats_a_key(&slots, &old, [&first, &second]),
         winner,
         delimiter: merge_layout(base.delimiter, [tables[1].delimiter, tables[2].delimiter]),
         widths: tables.map(|table| table.width),

@@ -1,6 +1,6 @@
 //! Follows the columns of a table through sides that add, remove, rename or move them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::records::{Origins, Record, Slot, all_distinct, line_up};
 use super::table_syntax::{Table, value};
@@ -35,23 +35,42 @@ fn trace_columns(base: &Table<'_>, side: &Table<'_>) -> Origins {
     let mut places: HashMap<_, _> = old.iter().enumerate().rev().map(|(at, name)| (value(name.trim()), at)).collect();
     let mut origins: Origins =
         new.iter().map(|name| places.remove(&value(name.trim())).filter(|_| is_name(name))).collect();
+    let is_replaced = |from: usize, to: usize| {
+        let renamed = is_name(old[from]) && is_name(new[to]) && value(old[from].trim()) != value(new[to].trim());
+        renamed && has_other_values([body(base, from), body(side, to)])
+    };
+    // Numbers that change places in the first row may be years, or mere values. The other rows have to tell.
+    let is_shuffled = old != new && BTreeSet::from_iter(&old) == BTreeSet::from_iter(&new);
     let in_place = origins.iter().enumerate().all(|(at, origin)| origin.is_none_or(|origin| origin == at));
-    if in_place && base.width == side.width {
-        return (0..new.len()).map(|at| (at < old.len()).then_some(at)).collect();
+    if in_place && !is_shuffled && base.width == side.width {
+        return (0..new.len()).map(|at| (at < old.len() && !is_replaced(at, at)).then_some(at)).collect();
     }
     let used: HashSet<usize> = origins.iter().flatten().copied().collect();
     let mut unused: Vec<usize> = (0..old.len()).filter(|at| !used.contains(at)).collect();
     if old.len().max(new.len()) <= COMPARED_COLUMNS_MAX {
         link_by_values(base, side, &mut unused, &mut origins);
     }
-    // A column with a new name and new values is still the same one if it stands where the old one stood.
+    // A column that has changed much is still the same one if it stands where the old one stood.
     for at in 0..new.len() {
         let expected = at.checked_sub(1).map_or(Some(0), |before| origins[before].map(|origin| origin + 1));
-        if let (None, Some(Ok(index))) = (origins[at], expected.map(|expected| unused.binary_search(&expected))) {
+        if let (None, Some(Ok(index))) = (origins[at], expected.map(|expected| unused.binary_search(&expected)))
+            && !is_replaced(unused[index], at)
+        {
             origins[at] = Some(unused.remove(index));
         }
     }
     origins
+}
+
+/// A sample of the values below a column's name.
+fn body(table: &Table<'_>, column: usize) -> HashSet<u64> {
+    let rows = table.rows.iter().skip(table.header().map_or(0, |header| header + 1)).take(SAMPLED_ROWS);
+    let cells = rows.filter_map(|row| Some(value(row.get(column)?.trim())));
+    cells.filter(|cell| !cell.is_empty()).map(|cell| hash(&cell)).collect()
+}
+
+fn has_other_values([old, new]: [HashSet<u64>; 2]) -> bool {
+    !old.is_empty() && !new.is_empty() && old.is_disjoint(&new)
 }
 
 fn link_by_values(base: &Table<'_>, side: &Table<'_>, unused: &mut Vec<usize>, origins: &mut Origins) {

@@ -22,7 +22,6 @@ pub const CONFLICT_BYTES_MAX: usize = 2 * 1024 * 1024;
 /// Merges `sides`, which are in a fixed order. `labels` give each one's author, and its place among the marks.
 pub fn merge_prose(base: &str, sides: &[&str], labels: &[(usize, &str)], budget: &Budget) -> Result<String, Reason> {
     let shelf = Shelf::new(&[&[base], sides].concat()).ok_or(Reason::TooManyConflicts)?;
-    let typed_in_marks = typed_in_deletions(base, sides);
     let base = shelf.hide(base);
     let sides: Vec<_> = sides.iter().map(|side| shelf.hide(side)).collect();
     let sides: Vec<&str> = sides.iter().map(AsRef::as_ref).collect();
@@ -36,29 +35,34 @@ pub fn merge_prose(base: &str, sides: &[&str], labels: &[(usize, &str)], budget:
             Part::Agreed(text) => merged.push_str(&shelf.reveal(&text)),
             Part::Conflict { base, mut variants } => {
                 variants.sort_by_key(|variant| labels[variant.side].0);
-                merged.push_str(&mark_conflict(&base, &variants, labels, &shelf, budget));
+                let marked = mark_conflict(&base, &variants, labels, &shelf, budget);
+                if variants
+                    .iter()
+                    .any(|side| drops_new_words(&shelf.reveal(&side.text), [&shelf.reveal(&base), &marked]))
+                {
+                    return Err(Reason::EditInMark);
+                }
+                merged.push_str(&marked);
             }
         }
     }
-    let kept = if typed_in_marks.is_empty() { HashSet::new() } else { words(&merged).collect() };
-    if typed_in_marks.is_subset(&kept) { Ok(merged) } else { Err(Reason::EditInMark) }
+    Ok(merged)
 }
 
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|character: char| !character.is_alphanumeric()).filter(|word| !word.is_empty())
 }
 
-/// New words that someone wrote inside a mark of deleted text. Opening that mark up would drop them with the rest.
-fn typed_in_deletions<'a>(base: &str, sides: &[&'a str]) -> HashSet<&'a str> {
-    if find_marks(base).is_empty() {
-        return HashSet::new();
+/// Opening up a mark of deleted text drops what it holds. That may be words that someone typed into it, or a note
+/// that only reads like a mark.
+fn drops_new_words(side: &str, base_and_merge: [&str; 2]) -> bool {
+    let deletions = find_marks(side).into_iter().filter(|mark| mark.action == syntax::Action::Delete);
+    let deleted: Vec<String> = deletions.map(|mark| mark.text()).collect();
+    if deleted.is_empty() {
+        return false;
     }
-    let known: HashSet<&str> = words(base).collect();
-    let deletions = |&side: &&'a str| {
-        let marks = find_marks(side).into_iter().filter(|mark| matches!(mark.action, syntax::Action::Delete));
-        marks.filter_map(move |mark| Some(side[mark.span].split_once(" delete:")?.1))
-    };
-    sides.iter().flat_map(deletions).flat_map(words).filter(|word| !known.contains(word)).collect()
+    let known: HashSet<&str> = base_and_merge.into_iter().flat_map(words).collect();
+    deleted.iter().flat_map(|text| words(text)).any(|word| !known.contains(word))
 }
 
 fn conflict_bytes(part: &Part<'_>) -> usize {
