@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use merge_engine::tree::{Entry, Place, Seen, Tree, View};
+use merge_engine::tree::{Entry, Head, Place, Seen, Tree, View};
 use protocol::{EntryId, FileKey, IdSource, IgnoreRules, Item, Listing, RelPath, Scope};
 
 use crate::queue::BURST_ENTRIES_MIN;
@@ -64,6 +64,19 @@ pub(crate) fn strays(view: &View, listing: &Listing, shielded: &Scope, written_s
         .iter()
         .filter(|(path, item)| may_be_ours(item) && !shielded.covers(path) && !was_there(path, item));
     strays.map(|(path, _)| path.clone()).collect()
+}
+
+/// Where files have no keys, a swap of two names of a linked file shows only if both are believed at once. Apart, it
+/// reads as putting the older content back. Gives each changed name with each of its others.
+pub(crate) fn changed_links(head: &Head, view: &View, listing: &Listing) -> Vec<(RelPath, RelPath)> {
+    let mut pairs = Vec::new();
+    for (path, item) in listing.items.iter().filter(|(_, item)| item.key().is_none()) {
+        let Some(id) = view.seen().find(path).filter(|id| view.last_item(*id) != Some(item)) else { continue };
+        let names = view.base_file(id).into_iter().flat_map(|file| head.names_of(file.node));
+        let others = names.filter(|other| *other != id && view.seen().has(*other));
+        pairs.extend(others.map(|other| (path.clone(), view.seen().path(other))));
+    }
+    pairs
 }
 
 /// Most whole listings show nothing new. If the sorted items start with just what is seen in the folder, gives the rest.

@@ -8,7 +8,7 @@ use protocol::{Action, EntryId, Fault, FaultKind, IgnoreRules, Listing, Obstacle
 
 use super::replica::Connection;
 use super::{Job, Replica, Share};
-use crate::planner::observe::{Sighting, observe, scope_for, strays};
+use crate::planner::observe::{Sighting, changed_links, observe, scope_for, strays};
 use crate::settings::{Mode, Settings};
 
 /// Long enough for the several events of one save to arrive together.
@@ -215,7 +215,15 @@ impl Share {
         let obstacles = listing.obstacles.clone();
         let revision_follows_content = replica.capabilities().is_some_and(|can| can.revision_follows_content);
         let ours = Scope::from(shielded);
-        let strays = strays(&replica.view, &listing, &ours, &written_sizes);
+        let mut strays = strays(&replica.view, &listing, &ours, &written_sizes);
+        if !scope.is_everything() || !ours.paths().is_empty() {
+            let links = changed_links(&self.head, &replica.view, &listing);
+            if links.iter().any(|(_, other)| !scope.covers(other)) {
+                let others = links.into_iter().map(|(_, other)| other);
+                return replica.lister.hint(scope.paths().iter().cloned().chain(others), now);
+            }
+            strays.extend(links.into_iter().filter(|(_, other)| ours.covers(other)).map(|(path, _)| path));
+        }
         let shielded = Scope::from([ours.paths(), &strays].concat());
         let sighting =
             Sighting { scope: &scope, listing, rules: &replica.rules, shielded: &shielded, revision_follows_content };

@@ -12,7 +12,8 @@ use crate::{Kind, listing, play, played};
 #[test]
 fn no_edit_is_lost_under_any_mix_of_faults() {
     let mut counts: BTreeMap<String, u64> = BTreeMap::new();
-    for seed in 0..300 {
+    // In the last, a bucket's user edits a linked file and swaps its names.
+    for seed in (0..300).chain([84669]) {
         let outcome = run(&Story::from_seed(seed), false);
         assert_eq!(outcome.breach, None, "run `cloudweave simulate-faults {seed}`");
         outcome.counts.into_iter().for_each(|(what, times)| *counts.entry(what).or_default() += times);
