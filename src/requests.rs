@@ -94,7 +94,7 @@ impl Request {
             }
             Request::Restore { path, point } => Reply::Restored(engine.restore(&path, &point, commander).await?),
             Request::Resolve { path, keep } => {
-                engine.resolve(&path, &keep, commander).await?;
+                engine.resolve(&path, None, &keep, commander).await?;
                 Reply::Done(vec![format!("{path}: settled")])
             }
         })

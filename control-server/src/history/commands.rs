@@ -78,7 +78,13 @@ impl Engine {
             let folder = || CommandError::Refused(format!("{path} is a folder; name a file"));
             let new = named(new)?.or(versions.first().copied()).ok_or_else(folder)?;
             let content = |id: VersionId| share.head.version(id).content;
-            let before = versions.iter().copied().skip_while(|id| *id != new).find(|id| content(*id) != content(new));
+            // A save that was merged or set aside was never the file itself, and follows what it was made from.
+            let line = share.line_at(entry, path, log);
+            let earlier = match line.iter().position(|id| *id == new) {
+                Some(at) => line[at..].to_vec(),
+                None => share.head.ancestry(new).map(|(id, _)| id).collect(),
+            };
+            let before = earlier.into_iter().find(|id| content(*id) != content(new));
             let side = |id: VersionId| share.chosen_version(entry, id);
             Ok((named(old)?.or(before).map(side), side(new)))
         });
@@ -115,8 +121,14 @@ impl Engine {
         self.transact_for(by, &files, |share, now| share.apply_restore(plan, now)).await
     }
 
-    pub async fn resolve(&self, path: &RelPath, keep: &Keep, by: &Actor) -> Result<(), CommandError> {
-        match self.transact(|share, _| share.plan_settlement(path, keep)).await?? {
+    pub async fn resolve(
+        &self,
+        path: &RelPath,
+        only: Option<&str>,
+        keep: &Keep,
+        by: &Actor,
+    ) -> Result<(), CommandError> {
+        match self.transact(|share, _| share.plan_settlement(path, only, keep)).await?? {
             Settlement::Marks { entry, version, author } => {
                 let marked = self.transact(|share, _| share.wanted_version(entry, version)).await?;
                 let marked = marked.ok_or_else(|| CommandError::Refused(format!("{path} changed meanwhile")))?;

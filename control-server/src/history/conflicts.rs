@@ -149,13 +149,20 @@ impl Share {
         Some([self.head.common_ancestor(winner, loser)?, winner, merged])
     }
 
-    /// `path` names the file, or one of its copies.
-    pub(crate) fn plan_settlement(&self, path: &RelPath, keep: &Keep) -> Result<Settlement, CommandError> {
+    /// `path` names the file, or one of its copies. `only` picks one of its conflicts by [`ConflictInfo::version`].
+    pub(crate) fn plan_settlement(
+        &self,
+        path: &RelPath,
+        only: Option<&str>,
+        keep: &Keep,
+    ) -> Result<Settlement, CommandError> {
         let refuse = |why: String| Err(CommandError::Refused(format!("{path}: {why}")));
         let named = self.head.tree().find(path);
         let open = self.head.conflicts.iter().map(|(key, conflict)| (*key, conflict));
         let open = open.filter(|(key, conflict)| {
-            named.is_some_and(|id| conflict.concerns(*key, id)) && self.head.is_open(*key, conflict)
+            named.is_some_and(|id| conflict.concerns(*key, id))
+                && self.head.is_open(*key, conflict)
+                && only.is_none_or(|version| key.1.short() == version)
         });
         let (marks, others): (Vec<_>, Vec<_>) = open.partition(|(_, conflict)| **conflict == Conflict::Marks);
         if let Some(((entry, _), _)) = marks.first()
@@ -166,6 +173,7 @@ impl Share {
         let conflicts: Vec<ConflictKey> = others.iter().map(|(key, _)| *key).collect();
         if conflicts.is_empty() {
             return match (marks.first(), keep) {
+                (None, _) if only.is_some() => refuse("that conflict is no longer open".into()),
                 (None, _) => refuse("it has no open conflict; `cloudweave conflicts` lists them".into()),
                 (Some((key, _)), Keep::Current) => {
                     Ok(Settlement::Versions { conflicts: vec![*key], winner: None, keep_both: false })

@@ -137,15 +137,20 @@ impl Share {
         })
     }
 
-    /// Every version that a file at this path has had, newest first, with those that went into its merges.
-    pub(super) fn versions_at(&self, path: &RelPath, log: &Log) -> Result<Vec<VersionId>, CommandError> {
-        let entry = self.entry_named(path, log)?;
+    /// The versions that the file at this path has been, newest first.
+    pub(super) fn line_at(&self, entry: EntryId, path: &RelPath, log: &Log) -> Vec<VersionId> {
         let rows = log.iter().rev().map(|(_, row)| row);
         let rows = rows.filter(|row| row.change.id == entry || row.paths().any(|had| had == path));
         let logged = rows.flat_map(|row| row.files().into_iter().rev().flatten());
-        let aside = self.head.conflicts_of(entry).map(|((_, version), _)| version);
-        let direct: Vec<VersionId> =
-            self.head.file(entry).into_iter().chain(logged).map(|f| f.version).chain(aside).collect();
+        let line = self.head.file(entry).into_iter().chain(logged).map(|file| file.version);
+        line.filter(|id| self.head.versions.contains_key(id)).collect()
+    }
+
+    /// Those, and then the versions that were set aside or went into its merges.
+    pub(super) fn versions_at(&self, path: &RelPath, log: &Log) -> Result<Vec<VersionId>, CommandError> {
+        let entry = self.entry_named(path, log)?;
+        let mut direct = self.line_at(entry, path, log);
+        direct.extend(self.head.conflicts_of(entry).map(|((_, version), _)| version));
         let parents =
             direct.iter().filter_map(|id| self.head.versions.get(id)).flat_map(|version| version.parents.clone());
         let mut met = BTreeSet::new();

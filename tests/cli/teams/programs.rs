@@ -127,3 +127,36 @@ fn the_demo_merges_across_three_proxies_and_prometheus_scrapes_it() {
     let query = format!("http://{scraper}/api/v1/query?query=sum(cloudweave_replicas)");
     bench.eventually("a scrape", || program.open(&query).text.contains(r#","4"]"#));
 }
+
+#[test]
+fn each_conflict_of_a_file_is_settled_alone_and_each_version_is_compared_with_an_earlier_one() {
+    let office = Office::open(&[]);
+    let (ada, bo) = (office.join("Ada", "dropbox", "editor"), office.join("Bo", "dropbox", "editor"));
+    let conflicts = || office.status()["conflicts"].as_array().unwrap().clone();
+    let agree_on = |text: &str| {
+        office.bench.eventually("rest", || office.status()["in_step"] == true);
+        office.put(&ada, "k.txt", text);
+        office.gets(&bo, "k.txt", text);
+    };
+    agree_on("at first\n");
+    office.edit_at_once("k.txt", [(&ada, "\0one"), (&bo, "\0two")]);
+    office.bench.eventually("a copy", || conflicts().len() == 1);
+    agree_on("on Monday\n");
+    office.edit_at_once("k.txt", [(&ada, "on Friday\n"), (&bo, "on Sunday\n")]);
+    office.bench.eventually("marks too", || conflicts().len() == 2);
+
+    let marks = conflicts().into_iter().find(|conflict| conflict["kind"] == "marks").unwrap();
+    let settling = json!({ "path": "k.txt", "keep": "current", "version": marks["version"] });
+    ada.post(&format!("{}/resolve", office.share), settling.clone());
+    assert_eq!(Vec::from_iter(conflicts().iter().map(|conflict| text(&conflict["kind"]))), ["copy"]);
+    ada.call("POST", &format!("{}/resolve", office.share), settling).says("no longer open");
+
+    let history = ada.get(&format!("{}/history?path=k.txt", office.share));
+    let rows = history["items"].as_array().unwrap();
+    let is_first = |row: &Value| {
+        let page = ada.open(&format!("{}/history?path=k.txt&version={}", office.share, text(&row["version"])));
+        page.is(200).text.contains("It is the first.")
+    };
+    let firsts = Vec::from_iter(rows.iter().filter(|row| is_first(row)).map(|row| text(&row["change"])));
+    assert_eq!(firsts, ["created"], "{history}");
+}

@@ -168,6 +168,8 @@ struct Settling {
     path: String,
     /// `current`, `other`, `both`, or an author's name.
     keep: String,
+    /// A conflict's `version`, to settle that one and no other of the file.
+    version: Option<String>,
 }
 
 /// Settle a file's conflict. What is not kept stays in history.
@@ -175,7 +177,11 @@ struct Settling {
     responses((status = 200, body = Done)), security(("bearer" = ["editor"])))]
 async fn resolve(access: InShare<EDITOR>, Sent(request): Sent<Settling>) -> Answer<Json<Done>> {
     let path = parse_path(&request.path)?;
-    access.hosted.engine.resolve(&path, &Keep::from(request.keep.as_str()), &access.actor()).await?;
+    access
+        .hosted
+        .engine
+        .resolve(&path, request.version.as_deref(), &Keep::from(request.keep.as_str()), &access.actor())
+        .await?;
     access.note("settled a conflict", &format!("/{path}, keeping {}", request.keep)).await?;
     done(format!("{path}: settled"))
 }

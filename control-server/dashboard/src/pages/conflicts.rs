@@ -43,7 +43,8 @@ async fn card(page: &SharePage, conflict: &ConflictInfo) -> Markup {
     // A file may have several copies, and each is settled by its own name.
     let subject = conflict.copy.as_ref().unwrap_or(&conflict.path);
     let settle = |keep: &str, style: &str, label: &str| {
-        let form = page.form("resolve").with("path", subject).with("keep", keep).telling("The conflict is settled");
+        let form = page.form("resolve").with("path", subject).with("version", &conflict.version);
+        let form = form.with("keep", keep).telling("The conflict is settled");
         html! { @if page.may_edit() { (form.button(style, label)) } }
     };
     let is_marked = conflict.kind == "marks";

@@ -6,7 +6,7 @@ use control_server::FleetStatus;
 use maud::{Markup, html};
 
 use super::operations::proxy_state;
-use super::words::{count, speed};
+use super::words::{count, rate};
 use crate::accounts::cloud_title;
 use crate::api::operations::Load;
 
@@ -56,7 +56,6 @@ pub fn map(fleet: &FleetStatus, loads: &[Load]) -> Markup {
     let middle = |index: usize, of: usize| TOP + (height * (index as f64 + 0.5) / of as f64).round();
     let place = |name: &str| fleet.proxies.iter().position(|proxy| proxy.name == name);
     let level = |index: usize| middle(index, fleet.proxies.len());
-    let rate = |rate: Option<u64>| rate.map_or("not measured".into(), |rate| speed(rate as f64));
     let right = PROXY_LEFT + BOX.0;
     html! {
         div.scrolls tabindex="0" { svg.map viewBox={ "0 0 " (WIDTH) " " (height + TOP) } role="img" aria-label="Clouds, proxies and the links between them" {

@@ -14,6 +14,7 @@ mod layout;
 mod leases;
 mod map;
 mod operations;
+mod overview;
 mod plots;
 mod problems;
 mod setup;
@@ -76,7 +77,7 @@ pub fn router() -> Router<Arc<Portal>> {
         .route("/account", get(account::page))
         .route("/teams/{team}", get(team::page))
         .route("/teams/{team}/audit", get(team::audit))
-        .route("/shares/{share}", get(share::overview))
+        .route("/shares/{share}", get(overview::page))
         .route("/shares/{share}/files", get(files::page))
         .route("/shares/{share}/edit", get(editor::page))
         .route("/shares/{share}/snapshots", get(snapshots::list))

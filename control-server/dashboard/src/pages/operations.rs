@@ -7,7 +7,7 @@ use super::Shown;
 use super::forms::{Form, field, revealed};
 use super::layout::{Frame, Tab};
 use super::map::map;
-use super::words::{badge, cloud, empty, exact_time, name, pager, size, speed, state, time};
+use super::words::{badge, cloud, empty, exact_time, name, pager, rate, size, state, time};
 use crate::api::operations::{AuditRow, all_loads, get_fleet, list_audit, list_loads, list_queue};
 use crate::api::{Asked, Page, Paging};
 use crate::http::Administrator;
@@ -80,7 +80,6 @@ fn join_tokens(fleet: &FleetStatus) -> Markup {
 pub async fn network(administrator: Administrator) -> Shown {
     let (fleet, loads) = (get_fleet(administrator.clone()).await.0, all_loads(&administrator).await);
     let has_server = !administrator.portal.is_single_user();
-    let rate = |rate: Option<u64>| rate.map_or("not measured".into(), |rate| speed(rate as f64));
     let body = html! {
         section #map .card {
             @if fleet.proxies.is_empty() { (empty("No proxies", html! { "Nothing is synced until one has joined. Make a join token below." })) }

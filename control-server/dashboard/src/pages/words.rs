@@ -40,6 +40,10 @@ pub fn speed(bytes_per_second: f64) -> String {
     scaled(bytes_per_second * 8.0, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s"])
 }
 
+pub fn rate(measured: Option<u64>) -> String {
+    measured.map_or("not measured".into(), |bytes_per_second| speed(bytes_per_second as f64))
+}
+
 pub fn duration(seconds: f64) -> String {
     match seconds {
         ..1.0 => format!("{:.0}\u{A0}ms", seconds * 1000.0),
