@@ -45,15 +45,15 @@ pub fn logs_json() -> bool {
 }
 
 pub fn log(level: &str, text: &str) {
-    if logs_json() {
-        let line =
-            serde_json::json!({ "timestamp": jiff::Timestamp::now().to_string(), "level": level, "message": text });
-        let _ = writeln!(std::io::stderr().lock(), "{line}");
-        return;
-    }
-    for line in text.lines() {
-        let _ = writeln!(std::io::stderr(), "{}", printable(line));
-    }
+    let lines = match logs_json() {
+        true => {
+            let time = jiff::Timestamp::now().to_string();
+            format!("{}\n", serde_json::json!({ "timestamp": time, "level": level, "message": text }))
+        }
+        false => text.lines().map(|line| format!("{}\n", printable(line))).collect(),
+    };
+    // In one write, since standard output may go to the same file.
+    let _ = std::io::stderr().write_all(lines.as_bytes());
 }
 
 pub fn warn(text: &str) {

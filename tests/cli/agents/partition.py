@@ -50,7 +50,7 @@ with ExitStack() as stack:
     with running.agent("laptop", train) as agent:
         soon(lambda: tree(laptop) == tree(desk), "the first sync")
         running.await_in_step("desk", "laptop")
-        assert [running.status(name)["agent"]["way"] for name in ("desk", "laptop")] == ["udp", way]
+        soon(lambda: [running.status(name)["agent"]["way"] for name in ("desk", "laptop")] == ["udp", way], "the ways")
 
         train.configure(f"ip route replace blackhole {server.address}")
         (laptop / "plan.txt").write_text(PLAN.replace("alpha", "FIRST"))
@@ -61,7 +61,7 @@ with ExitStack() as stack:
         (desk / "notes/old.txt").write_text("old notes\nand new ones\n")
         soon(lambda: running.status("laptop")["agent"]["state"] == "offline", "the laptop to notice")
         soon(
-            lambda: [one["state"] for one in running.status("desk")["replicas"]].count("offline") == 1,
+            lambda: [one["state"] for one in running.status("desk").get("replicas", [])].count("offline") == 1,
             "the server to notice",
         )
         agent.process.kill()

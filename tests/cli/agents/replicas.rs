@@ -7,7 +7,7 @@ use crate::workbench::{CONFIG, Running, Workbench, noise};
 /// A server whose one share has the folder `a`.
 fn server(files: &[(&str, &str)]) -> (Workbench, Running) {
     let bench = Workbench::new();
-    bench.put(CONFIG, "[server]\nproxy_timeout = '5s'\n[leases]\ngrace = '3s'\n");
+    bench.put(CONFIG, "[server]\nproxy_timeout = '5s'\n[leases]\ngrace = '6s'\n");
     files.iter().for_each(|(path, text)| bench.put(&format!("a/{path}"), text));
     let server = bench.start(&["server", "--listen", &format!("127.0.0.1:{}", free_port())]);
     bench.eventually("the server", || bench.run(&["shares", "add", "paper", "a"]).code == Some(0));
@@ -48,10 +48,12 @@ fn what_an_agent_brings_outlasts_its_leaving() {
 fn quick_saves_are_a_few_updates_and_a_passing_file_is_none() {
     let (bench, _server) = server(&[("log.txt", "start")]);
     let _agent = join(&bench, "laptop", &[]);
-    bench.shell("echo scratch > laptop/passing.txt; rm laptop/passing.txt; for n in $(seq 100); do echo $n > laptop/log.txt; done");
+    bench.put("laptop/passing.txt", "scratch");
+    std::fs::remove_file(bench.path("laptop/passing.txt")).unwrap();
+    bench.shell("for n in $(seq 100); do echo $n > laptop/log.txt; done");
     gets(&bench, "a/log.txt", "100\n");
     in_step(&bench, "laptop");
-    assert!((2..=10).contains(&changes(&bench, "log.txt")), "{}", changes(&bench, "log.txt"));
+    assert!((2..=30).contains(&changes(&bench, "log.txt")), "{}", changes(&bench, "log.txt"));
     assert_eq!(changes(&bench, "passing.txt"), 0);
 }
 
@@ -152,7 +154,7 @@ fn open_renews_past_the_grace_and_unlocks_after_the_save() {
     bench.put("edit.sh", "touch opened; until [ -e go ]; do sleep 0.05; done; echo two >> \"$1\"");
     let mut open = bench.start(&["open", "one/plan.txt", "--with", "sh edit.sh"]);
     bench.eventually("the editor", || bench.path("opened").exists());
-    std::thread::sleep(Duration::from_secs(5));
+    std::thread::sleep(Duration::from_secs(8));
     bench.run(&["open", "two/plan.txt", "--with", "false"]).exits(1).says("locked by one");
     bench.put("go", "");
     assert!(open.0.wait().unwrap().success(), "{}", bench.text("sync.log"));

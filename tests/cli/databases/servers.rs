@@ -45,6 +45,10 @@ impl Pair {
             &self.postgres.url(),
         ];
         self.processes.insert(STATES[index], self.bench.start(&command));
+        self.await_answer(index);
+    }
+
+    fn await_answer(&self, index: usize) {
         self.bench.eventually("the server", || self.bench.run(&["proxies", "--state", STATES[index]]).code == Some(0));
     }
 
@@ -94,7 +98,9 @@ fn no_acknowledged_update_is_lost_or_doubled_when_a_server_dies_and_the_database
     let joining =
         ["proxy", "--join", &pair.addresses.join(","), "--token", &token, "--state", "far", "--allow-folder", "b"];
     pair.processes.insert("far", pair.bench.start(&joining));
-    pair.bench.eventually("three proxies", || pair.ask(0, &["proxies"]).matches("active").count() == 3);
+    pair.bench.eventually("three proxies", || {
+        pair.bench.run(&["proxies", "--state", "one"]).out.matches("active").count() == 3
+    });
     let far = format!("proxy://far{}/paper", pair.bench.path("b").canonicalize().unwrap().display());
     pair.ask(0, &["shares", "add", "paper", "a", &far]);
     let (share, addresses, token) = (pair.share(), pair.addresses.clone(), pair.token.clone());
@@ -129,6 +135,7 @@ fn no_acknowledged_update_is_lost_or_doubled_when_a_server_dies_and_the_database
         acknowledged.iter().all(|name| pair.bench.text(&format!("a/{name}")) == *name)
             && pair.bench.tree("a") == pair.bench.tree("b/paper")
     });
+    pair.await_answer(0);
     let history = pair.ask(0, &["history", "-n", "100000"]);
     assert_eq!(history.lines().count(), pair.bench.names("a").len(), "{history}");
     assert!(!history.contains("conflict"));
@@ -156,6 +163,7 @@ fn a_server_that_does_not_lead_serves_agents_editors_and_commands_and_can_open_s
     pair.bench.eventually("the typing", || {
         ["a", "b"].iter().all(|top| pair.bench.text(&format!("{top}/plan.txt")) == "our plan\n")
     });
+    pair.await_answer(1);
     pair.program(1).open("/api/v1/apps").is(200).says("an-app");
 
     pair.bench.run(&["backup", "kept", "--state", "two"]).exits(0);

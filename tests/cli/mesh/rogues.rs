@@ -133,17 +133,27 @@ fn a_corrupt_block_a_bomb_and_an_oversized_frame_are_refused_and_the_service_car
     cluster.await_state("rogue", "active");
     let folders = ["east", "west", "rogue"].map(|proxy| cluster.folder_at(proxy, "paper"));
     cluster.ask(&["shares", "add", "paper", &folders[0], &folders[1], &folders[2]]);
+    // Each refusal doubles the wait before the next try, and `resume` ends that wait.
+    let retried = |holds: &dyn Fn() -> bool| {
+        holds() || {
+            cluster.ask(&["resume"]);
+            std::thread::sleep(std::time::Duration::from_millis(500));
+            holds()
+        }
+    };
     for (mood, cause) in
         [(CORRUPTS, "a corrupt block"), (SENDS_A_BOMB, "of the wrong size"), (SENDS_TOO_MUCH, "over the limit")]
     {
         rogue.mood.store(mood, Ordering::Relaxed);
-        cluster.bench.eventually(cause, || cluster.ask(&["status"]).out.contains(cause));
+        cluster.bench.eventually(cause, || retried(&|| cluster.ask(&["status"]).out.contains(cause)));
         cluster.save("east/paper/ours", cause);
         cluster.await_file("west/paper/ours", cause);
         assert_eq!([cluster.bench.names("east/paper"), cluster.bench.names("west/paper")], [["ours"]; 2]);
     }
     rogue.mood.store(IS_HONEST, Ordering::Relaxed);
-    cluster.await_file("west/paper/theirs", "from the rogue");
+    cluster
+        .bench
+        .eventually("the honest file", || retried(&|| cluster.bench.text("west/paper/theirs") == "from the rogue"));
 }
 
 #[test]

@@ -106,10 +106,13 @@ fn an_upload_moves_to_another_proxy_when_its_own_is_killed() {
     let (mut cluster, bytes) = (Cluster::start(bench, "", &["--no-proxy"]), noise(1, 20_000_000));
     cluster.join("doomed", &[], &[]);
     cluster.share(&["s3://team/paper"]);
-    // Its limit makes it the worse way to the bucket, so the bucket stays where it is.
     cluster.join("desk", &[], &["--bwlimit", "8MB"]);
     cluster.share_between(&["desk"]);
     cluster.await_links();
+    // The proxy that holds a file's earlier version is preferred for the next, whatever the links measure.
+    cluster.save("desk/paper/large", "small at first");
+    cluster.bench.eventually("the first version", || cluster.status()["files"] == 1);
+    cluster.await_in_step();
     let cut_at = cluster.network().bytes + 10_000_000;
     cluster.network().cut_at = Some(cut_at);
     cluster.save("desk/paper/large", &bytes);

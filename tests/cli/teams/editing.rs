@@ -117,7 +117,7 @@ fn typing_outlives_a_move_a_delete_and_a_replacement() {
 #[test]
 fn viewers_strangers_and_those_locked_out_change_nothing() {
     let mut office = Office::open(&[]);
-    office.bench.put(CONFIG, format!("{}[leases]\nidle = '4s'\ngrace = '1s'\n", office.bench.text(CONFIG)));
+    office.bench.put(CONFIG, format!("{}[leases]\nidle = '10s'\ngrace = '1s'\n", office.bench.text(CONFIG)));
     office.server.restart();
     let (ada, share) = (office.join("Ada", "dropbox", "editor"), &office.share);
     let [bo, vi] =
