@@ -139,9 +139,7 @@ impl Adapter for Folder {
         draining.spawn(self.clone().drain(queue.clone(), sink));
         let watch = self.disk.watch(Arc::new(move |paths| {
             let known = known.lock();
-            for path in
-                paths.into_iter().filter(|path| !(known.rules.ignores(path, true) && known.rules.ignores(path, false)))
-            {
+            for path in paths.into_iter().filter(|path| !known.rules.ignores_either(path)) {
                 let is_new = !known.has(&path);
                 queue.0.lock().note(path, is_new, Instant::now());
                 queue.1.notify_one();

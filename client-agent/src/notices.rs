@@ -73,8 +73,7 @@ impl Notifier {
         let anything = vec![Notice { path: RelPath::ROOT, sight: Sight::Folder }];
         let Ok(rules) = self.rules().await else { return anything };
         // The watch went by the rules of the last listing.
-        let is_ignored = |path: &RelPath| rules.ignores(path, true) && rules.ignores(path, false);
-        let scope = Scope::from(Vec::from_iter(paths.into_iter().filter(|path| !is_ignored(path))));
+        let scope = Scope::from(Vec::from_iter(paths.into_iter().filter(|path| !rules.ignores_either(path))));
         let listing = if scope.is_everything() { None } else { self.folder.list(&scope, &rules).await.ok() };
         let Some(listing) = listing.filter(|listing| listing.items.len() <= PATHS_MAX) else {
             return anything;

@@ -105,6 +105,11 @@ impl IgnoreRules {
         text.match_indices('/').any(|(end, _)| self.judge(&text[..end], true)) || self.judge(text, is_folder)
     }
 
+    /// For a path that may be a file or a folder, as in a watcher's hint.
+    pub fn ignores_either(&self, path: &RelPath) -> bool {
+        self.ignores(path, true) && self.ignores(path, false)
+    }
+
     fn judge(&self, path: &str, is_folder: bool) -> bool {
         if path.rsplit('/').next().is_some_and(|name| name.eq_ignore_ascii_case(MARKER_FOLDER)) {
             return true;

@@ -141,7 +141,10 @@ pub async fn proxies(ProxiesArgs { action, api, common }: ProxiesArgs) -> Result
         }
         Some(ProxiesAction::Drain { name }) => (
             ServerRequest::Drain(name.clone()),
-            format!("{name}: draining; `cloudweave proxies` shows when it is drained"),
+            format!(
+                "{name}: draining; `cloudweave proxies` shows when it is drained. That waits for the removal of \
+                 any proxy:// folder on it, and leaves the history of stopped shares in its state folder"
+            ),
         ),
         Some(ProxiesAction::Undrain { name }) => {
             (ServerRequest::Undrain(name.clone()), format!("{name}: back in service"))

@@ -124,12 +124,16 @@ pub async fn find_shares(options: &ShareOptions, path: Option<&Path>) -> Result<
         all_shares(options, path).await?.into_iter().partition(|found| found.holds(&here));
     let is_guessed = options.common.state.is_none() && options.share.is_none();
     let is_remote = others.iter().any(|found| matches!(found.home, Home::Api(..)));
-    match here.ancestors().find(|folder| near.is_empty() && is_guessed && !is_remote && is_replica_root(folder)) {
+    if !near.is_empty() {
+        return Ok(near);
+    }
+    let may_be_unknown = is_guessed && !is_remote;
+    match may_be_unknown.then(|| here.ancestors().find(|folder| is_replica_root(folder))).flatten() {
         Some(root) => Err(format!(
             "{} belongs to a share whose state is not in the usual place; give its --state, or --share",
             root.display()
         )),
-        None => Ok(if near.is_empty() { others } else { near }),
+        None => Ok(others),
     }
 }
 

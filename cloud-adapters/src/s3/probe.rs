@@ -138,6 +138,14 @@ fn response(outcome: Result<Written, Failure>) -> Result<Response, Fault> {
     }
 }
 
+/// What writing a few odd names tells.
+struct Naming {
+    names: NameRules,
+    /// A proxy in front of it may hide its name.
+    is_seaweedfs: bool,
+    makes_versions: bool,
+}
+
 struct Probe<'a> {
     store: &'a Store,
     /// Starts every scratch key of this probe.
@@ -168,7 +176,7 @@ impl Store {
         );
         let cleared = probe.clear(now, keeps_versions == Ok(true)).await;
         let honoured = honoured.into_iter().collect::<Result<Vec<_>, _>>().map_err(explain_refusal)?;
-        let (names, is_seaweedfs, makes_versions) = names.map_err(explain_refusal)?;
+        let Naming { names, is_seaweedfs, makes_versions } = names.map_err(explain_refusal)?;
         cleared.map_err(explain_refusal)?;
         let keeps_versions = keeps_versions?;
         // A probe shows support, not atomicity. SeaweedFS judges the condition of a commit or a copy some time before
@@ -282,9 +290,7 @@ impl Probe<'_> {
         outcome
     }
 
-    /// The store's name rules, whether it is SeaweedFS, whose name a proxy in front of it may hide, and whether it
-    /// makes versions.
-    async fn names(&self) -> Result<(NameRules, bool, bool), Fault> {
+    async fn names(&self) -> Result<Naming, Fault> {
         let stem = format!("{}name-", self.stem);
         let key = |name: &str| format!("{stem}{name}");
         let [slanted, long, record, accented] = ["a\\b", &"n".repeat(256), "a.versions/b", "caf\u{e9}"].map(key);
@@ -312,7 +318,7 @@ impl Probe<'_> {
         let server = self.store.head(&accented).await?.map(|(_, headers)| headers).unwrap_or_default();
         let is_seaweedfs =
             !is_listed(&record) || header(&server, "server").is_some_and(|name| name.starts_with("SeaweedFS"));
-        Ok((names, is_seaweedfs, makes_versions))
+        Ok(Naming { names, is_seaweedfs, makes_versions })
     }
 
     /// Removes this probe's keys, and any that a killed one left.

@@ -85,7 +85,7 @@ impl<T> Tree<T> {
     /// Inserts, replaces or removes one entry, and returns the old one.
     pub(super) fn set(&mut self, id: EntryId, entry: Option<Entry<T>>) -> Option<Entry<T>> {
         let (old_place, new_place) = (self.get(id).map(|old| &old.place), entry.as_ref().map(|new| &new.place));
-        if old_place != new_place {
+        if old_place != new_place && self.index.get().is_some() {
             let (old_key, new_key) =
                 (old_place.map(|p| self.index_key(id, p)), new_place.map(|p| self.index_key(id, p)));
             if let Some(index) = self.index.get_mut() {

@@ -170,7 +170,11 @@ impl Packs {
     /// As lastingly as the least of its pieces. A layout can outlast them, in a pack that was not worth rewriting.
     pub fn holding(&self, content: Content) -> io::Result<Holding> {
         let mut holding = self.claimed_holding(content)?;
-        let Some(Layout::Paged(pages)) = self.layout(content)? else { return self.claimed_holding(content) };
+        let pages = match self.layout(content)? {
+            Some(Layout::Paged(pages)) => pages,
+            Some(Layout::Whole) => return Ok(holding),
+            None => return Ok(Holding::Absent),
+        };
         for page in pages {
             let Some(chunks) = self.page(&page)? else { return Ok(Holding::Absent) };
             for piece in chunks.iter().chain([&page]) {
