@@ -392,12 +392,16 @@ fn two_records_never_come_to_share_an_id_unannounced() {
 
 #[test]
 fn a_new_row_follows_its_columns() {
-    let years = ["id,2023,2024\n1,10,20\n2,30,40\n", "id,2024,2023\n1,20,10\n2,40,30\n"];
+    let years = ["id,2023,2024\n1,10,20\n2,30,40\n", "ID, 2024, 2023\n1,20,10\n2,40,30\n"];
+    let respelled = [years[0], "id,2024,2023\n1,20.0,10.0\n2,40.0,30.0\n"];
     let values = ["ann,10,20\nbo,30,40\ncy,50,60\n", "ann,20,10\nbo,30,40\ncy,50,60\n"];
     let cities = ["id,city\n1,Oslo\n2,Rome\n", "id,town\n1,Oslo\n2,Rome\n"];
-    for ([base, changed], added, wanted) in
-        [(years, "3,5,6\n", "3,6,5\n"), (values, "di,7,8\n", "di,7,8\n"), (cities, "3,Lima\n", "3,Lima\n")]
-    {
+    for ([base, changed], added, wanted) in [
+        (years, "3,5,6\n", "3,6,5\n"),
+        (respelled, "3,5,6\n", "3,6,5\n"),
+        (values, "di,7,8\n", "di,7,8\n"),
+        (cities, "3,Lima\n", "3,Lima\n"),
+    ] {
         assert_clean("t.csv", &[[changed, base, changed, &[base, added].concat(), &[changed, wanted].concat()]]);
     }
     assert_disputed(&[["t.csv", cities[0], "id,age\n1,31\n2,45\n", &[cities[0], "3,Lima\n"].concat()]]);

@@ -1,6 +1,6 @@
 //! Follows the columns of a table through sides that add, remove, rename or move them.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
 use super::records::{Origins, Record, Slot, all_distinct, line_up};
 use super::table_syntax::{Table, value};
@@ -31,26 +31,34 @@ fn names<'a>(table: &Table<'a>) -> Vec<&'a str> {
 
 fn trace_columns(base: &Table<'_>, side: &Table<'_>) -> Origins {
     let (old, new) = (names(base), names(side));
+    let (old_rows, new_rows) = (body(base), body(side));
     let is_name = |name: &str| name.contains(char::is_alphabetic);
     let mut places: HashMap<_, _> = old.iter().enumerate().rev().map(|(at, name)| (value(name.trim()), at)).collect();
-    let mut origins: Origins =
-        new.iter().map(|name| places.remove(&value(name.trim())).filter(|_| is_name(name))).collect();
-    let is_replaced = |from: usize, to: usize| {
-        let renamed = is_name(old[from]) && is_name(new[to]) && value(old[from].trim()) != value(new[to].trim());
-        renamed && has_other_values([body(base, from), body(side, to)])
+    // A number in the first row may be a year, or a mere value. The rows below have to bear it out.
+    let has_moved = |from: usize, to: usize| {
+        let (before, there, after) = (values_in(old_rows, from), values_in(old_rows, to), values_in(new_rows, to));
+        let is_heading = !before.is_empty() && !before.contains(&hash(&value(old[from].trim())));
+        after.intersection(&before).count() + usize::from(is_heading) > after.intersection(&there).count()
     };
-    // Numbers that change places in the first row may be years, or mere values. The other rows have to tell.
-    let is_shuffled = old != new && BTreeSet::from_iter(&old) == BTreeSet::from_iter(&new);
-    let in_place = origins.iter().enumerate().all(|(at, origin)| origin.is_none_or(|origin| origin == at));
-    if in_place && !is_shuffled && base.width == side.width {
-        return (0..new.len()).map(|at| (at < old.len() && !is_replaced(at, at)).then_some(at)).collect();
+    let namesakes: Origins = new.iter().map(|name| places.remove(&value(name.trim()))).collect();
+    let is_borne_out =
+        |from: usize, to: usize| is_name(new[to]) || (!new[to].is_empty() && from != to && has_moved(from, to));
+    let mut origins: Origins = (0..new.len()).map(|to| namesakes[to].filter(|from| is_borne_out(*from, to))).collect();
+    let is_unlike = |from: usize, to: usize| {
+        value(old[from].trim()) != value(new[to].trim())
+            && has_other_values([values_in(old_rows, from), values_in(new_rows, to)])
+    };
+    let stays = |at: usize| origins[at].map_or_else(|| at >= old.len() || !is_unlike(at, at), |origin| origin == at);
+    if (0..new.len()).all(stays) && base.width == side.width {
+        return (0..new.len()).map(|at| (at < old.len()).then_some(at)).collect();
     }
     let used: HashSet<usize> = origins.iter().flatten().copied().collect();
     let mut unused: Vec<usize> = (0..old.len()).filter(|at| !used.contains(at)).collect();
     if old.len().max(new.len()) <= COMPARED_COLUMNS_MAX {
         link_by_values(base, side, &mut unused, &mut origins);
     }
-    // A column that has changed much is still the same one if it stands where the old one stood.
+    // A column that has changed much is still the one that stood there, unless nothing of that is left.
+    let is_replaced = |from: usize, to: usize| is_name(old[from]) && is_name(new[to]) && is_unlike(from, to);
     for at in 0..new.len() {
         let expected = at.checked_sub(1).map_or(Some(0), |before| origins[before].map(|origin| origin + 1));
         if let (None, Some(Ok(index))) = (origins[at], expected.map(|expected| unused.binary_search(&expected)))
@@ -62,10 +70,14 @@ fn trace_columns(base: &Table<'_>, side: &Table<'_>) -> Origins {
     origins
 }
 
-/// A sample of the values below a column's name.
-fn body(table: &Table<'_>, column: usize) -> HashSet<u64> {
-    let rows = table.rows.iter().skip(table.header().map_or(0, |header| header + 1)).take(SAMPLED_ROWS);
-    let cells = rows.filter_map(|row| Some(value(row.get(column)?.trim())));
+/// A sample of the rows below the header.
+fn body<'t, 'a>(table: &'t Table<'a>) -> &'t [Vec<&'a str>] {
+    let rows = &table.rows[table.header().map_or(0, |header| header + 1)..];
+    &rows[..rows.len().min(SAMPLED_ROWS)]
+}
+
+fn values_in(rows: &[Vec<&str>], column: usize) -> HashSet<u64> {
+    let cells = rows.iter().filter_map(|row| Some(value(row.get(column)?.trim())));
     cells.filter(|cell| !cell.is_empty()).map(|cell| hash(&cell)).collect()
 }
 
