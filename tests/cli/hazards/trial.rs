@@ -173,19 +173,22 @@ impl Trial {
         assert_eq!(undone(&self.pass_that_exits(i32::from(!left_undone.is_empty()))), left_undone);
         assert_eq!(undone(&self.status()), left_undone);
         for member in self.members() {
-            let is_stopped = left_undone.iter().any(|problem| problem.starts_with(&format!("{member} is ")));
             let found = match self.cloud_called(member) {
                 Some(cloud) => cloud.text(UNRELATED),
                 None => self.bench.text(&format!("{member}/{UNRELATED}")),
             };
-            assert!(is_stopped || found == text, "an unrelated edit did not reach {member}");
+            assert!(is_stopped(member, left_undone) || found == text, "an unrelated edit did not reach {member}");
         }
     }
 
     /// As [`Trial::goes_on_despite`]. Besides, no save is lost, and further passes change nothing.
     #[track_caller]
     pub fn rests_despite(&self, left_undone: &[&str]) {
-        let trees = || self.members().into_iter().map(|member| self.tree(member)).collect::<Vec<_>>();
+        // A full disk may have room for the unrelated file, in whichever pass that goes before the large one fails.
+        let may_catch_up = |member: &str, path: &str| path == UNRELATED && is_stopped(member, left_undone);
+        let tree =
+            |member| Tree::from_iter(self.tree(member).into_iter().filter(|(path, _)| !may_catch_up(member, path)));
+        let trees = || self.members().into_iter().map(tree).collect::<Vec<_>>();
         let listings = || self.members().into_iter().map(|member| self.listing(member)).collect::<Vec<_>>();
         let before = listings();
         self.goes_on_despite(left_undone);
@@ -194,7 +197,12 @@ impl Trial {
         let before = trees();
         self.cloud.iter().for_each(|cloud| drop(cloud.take_calls()));
         let further = self.pass_that_exits(i32::from(!left_undone.is_empty()));
-        assert!(further["totals"]["changes"] == 0 && trees() == before, "a further pass changed something: {further}");
+        let steps = further["steps"].as_array().unwrap().iter();
+        let late = steps.filter(|step| may_catch_up(step["replica"].as_str().unwrap(), step["path"].as_str().unwrap()));
+        assert!(
+            further["totals"]["changes"] == late.count() && trees() == before,
+            "a further pass changed something: {further}"
+        );
         let calls = self.cloud.iter().flat_map(Cloud::take_calls).filter(|record| is_change(record.call));
         assert_eq!(calls.map(|record| record.route).collect::<Vec<_>>(), [""; 0], "a further pass wrote to the cloud");
 
@@ -210,4 +218,8 @@ impl Trial {
     pub fn ends_soundly(&self) {
         self.rests_despite(&[]);
     }
+}
+
+fn is_stopped(member: &str, left_undone: &[&str]) -> bool {
+    left_undone.iter().any(|problem| problem.starts_with(&format!("{member} is ")))
 }
