@@ -92,3 +92,13 @@ fn words_that_only_read_like_a_mark_are_never_dropped() {
         assert_eq!(elsewhere, Shown::Marked(noted.replace("The", "Our")));
     }
 }
+
+#[test]
+fn a_later_side_joins_marks_of_deletion_in_unspaced_text() {
+    let base = "我们在公园里走\n";
+    let Shown::Marked(marked) = show(merge_all("p.txt", base, &["我们走\n", "我们在公园外走\n"])) else {
+        panic!()
+    };
+    let Shown::Marked(three) = merge_marked(base, &marked, "c", "我们在公园旁走\n") else { panic!("{marked}") };
+    assert_eq!(settled(&three, "c").as_deref(), Some("我们在公园旁走\n"));
+}

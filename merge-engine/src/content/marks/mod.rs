@@ -13,7 +13,7 @@ use self::shelf::Shelf;
 pub use self::syntax::find_marks;
 use super::Reason;
 use super::diff::Budget;
-use super::text::tokens::same_tokens;
+use super::text::tokens::{same_tokens, words};
 use super::text::{self, Part, Style, Variant};
 
 /// Nobody could work through more marked text than this; two whole files serve them better.
@@ -47,10 +47,6 @@ pub fn merge_prose(base: &str, sides: &[&str], labels: &[(usize, &str)], budget:
         }
     }
     Ok(merged)
-}
-
-fn words(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|character: char| !character.is_alphanumeric()).filter(|word| !word.is_empty())
 }
 
 /// Opening up a mark of deleted text drops what it holds. That may be words that someone typed into it, or a note
