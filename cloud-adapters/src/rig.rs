@@ -1,9 +1,11 @@
 //! Real servers and clients for tests. `scripts/test-tools` installs them. A missing one is a panic, never a skip.
 
 use std::fs::File;
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
@@ -67,7 +69,7 @@ impl S3Server {
 
         let services = ["s3.port", "master.port", "volume.port", "filer.port"];
         let flags = services.into_iter().flat_map(|flag| [flag.to_owned(), format!("{flag}.grpc")]);
-        let ports = free_ports(services.len() * 2);
+        let ports = Vec::from_iter(std::iter::repeat_with(free_port).take(services.len() * 2));
         let keeper = Command::new("/bin/sh")
             .args(["-c", KEEPER, "sh"])
             .arg(tool("weed"))
@@ -155,11 +157,13 @@ impl Drop for S3Server {
     }
 }
 
-/// From below the range that the kernel gives to outgoing connections, which could take one in the meantime.
-fn free_ports(count: usize) -> Vec<u16> {
-    let candidates = std::iter::repeat_with(|| fastrand::u16(10_000..32_000)).take(10_000);
-    let held: Vec<_> =
-        candidates.filter_map(|port| Some((port, TcpListener::bind(("127.0.0.1", port)).ok()?))).take(count).collect();
-    assert_eq!(held.len(), count, "there are no free ports on loopback");
-    held.into_iter().map(|(port, _)| port).collect()
+/// A port of loopback that is free, as is the next. None is given twice, since a server that is starting or restarting
+/// does not hold its own. The range is below what the kernel gives out, and above what browsers refuse.
+pub fn free_port() -> u16 {
+    const PAIRS: u16 = 10_000;
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(..PAIRS).into());
+    let is_free =
+        |port: u16| TcpListener::bind(("127.0.0.1", port)).is_ok() && UdpSocket::bind(("127.0.0.1", port)).is_ok();
+    let mut candidates = (0..PAIRS).map(|_| 12_000 + 2 * (NEXT.fetch_add(1, Ordering::Relaxed) % PAIRS));
+    candidates.find(|port| is_free(*port) && is_free(port + 1)).expect("there are no free ports on loopback")
 }

@@ -1,6 +1,7 @@
 //! `doctor`, and what a package installs beside the program.
 
-use crate::teams::office::free_port;
+use cloud_adapters::rig::free_port;
+
 use crate::workbench::{CONFIG, Workbench};
 
 #[test]

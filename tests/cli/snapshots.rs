@@ -2,9 +2,9 @@
 
 use std::fs;
 
+use cloud_adapters::rig::free_port;
 use serde_json::json;
 
-use crate::teams::office::free_port;
 use crate::workbench::{CONFIG, Ran, Running, Workbench, noise};
 
 const PAPER: &str = "Title\n\nKelp grows fast.\n\nUrchins eat it.\n\nOtters eat urchins.\n";

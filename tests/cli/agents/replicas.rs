@@ -1,7 +1,8 @@
 use std::time::Duration;
 
+use cloud_adapters::rig::free_port;
+
 use super::{start_agent, status};
-use crate::teams::office::free_port;
 use crate::workbench::{CONFIG, Running, Workbench, noise};
 
 /// A server whose one share has the folder `a`.

@@ -1,9 +1,10 @@
 //! A real PostgreSQL of its own on loopback. The scheduling benchmark uses it too.
 
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
+
+use cloud_adapters::rig::free_port;
 
 pub const PASSWORD: &str = "open-sesame";
 
@@ -42,10 +43,7 @@ impl Postgres {
         init.arg(program("initdb")).args("-D data -U owner -A scram-sha-256 --pwfile password --no-sync".split(' '));
         let made = init.current_dir(folder.path()).output().unwrap();
         assert!(made.status.success(), "{}; scripts/test installs PostgreSQL", String::from_utf8_lossy(&made.stderr));
-        // From below the range that the kernel gives out, so that it is still free after a restart.
-        let port = std::iter::repeat_with(|| fastrand::u16(2000..4000))
-            .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok());
-        let mut postgres = Self { keeper: None, folder, port: port.unwrap() };
+        let mut postgres = Self { keeper: None, folder, port: free_port() };
         postgres.restart();
         postgres
     }

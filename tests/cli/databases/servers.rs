@@ -5,11 +5,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use cloud_adapters::rig::free_port;
 use serde_json::json;
 
 use super::postgres::Postgres;
 use crate::teams::browser::{Browser, RUNTIME, text};
-use crate::teams::office::free_port;
 use crate::teams::typist::Typist;
 use crate::workbench::{Running, Workbench};
 

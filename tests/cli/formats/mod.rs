@@ -1,8 +1,9 @@
 //! What each released format stored has to open, whole, in every later release. `make.py` makes a format's samples.
 
+use cloud_adapters::rig::free_port;
+
 use crate::databases::postgres::Postgres;
 use crate::teams::browser::{Browser, text};
-use crate::teams::office::free_port;
 use crate::workbench::{CONFIG, Workbench};
 
 const FORMATS: [&str; 1] = ["1"];

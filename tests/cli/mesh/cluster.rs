@@ -1,9 +1,10 @@
 //! A server and its proxies as real processes on loopback.
 
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use cloud_adapters::rig::free_port;
 use serde_json::Value;
 
 use super::cable::{self, Network};
@@ -16,12 +17,6 @@ pub struct Cluster {
     ports: BTreeMap<String, u16>,
     network: Arc<Mutex<Network>>,
     pub bench: Workbench,
-}
-
-/// From below the range that the kernel gives out, where another test could take it meanwhile. The next is free too.
-fn free_port() -> u16 {
-    let is_free = |port: &u16| [*port, port + 1].iter().all(|port| UdpSocket::bind(("127.0.0.1", *port)).is_ok());
-    std::iter::repeat_with(|| 2 * fastrand::u16(5000..16_000)).find(is_free).unwrap()
 }
 
 impl Cluster {

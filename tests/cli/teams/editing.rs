@@ -111,7 +111,8 @@ fn typing_outlives_a_move_a_delete_and_a_replacement() {
     office.bench.eventually("the typing", || {
         office.file(&ada, "d/b (as typed).txt").as_deref() == Some("321text\n") || history()
     });
-    assert!(open(&office, &ada, "d/b.txt").end.unwrap().contains("not text"));
+    // A room that is just closing gives no reason, and a browser then connects again.
+    office.bench.eventually("a refusal", || open(&office, &ada, "d/b.txt").end.unwrap().contains("not text"));
 }
 
 #[test]

@@ -1,20 +1,13 @@
 //! A server process, the four emulated clouds, and a team with one share.
 
-use std::net::{TcpListener, UdpSocket};
 use std::ops::Deref;
 
+use cloud_adapters::rig::free_port;
 use serde_json::{Value, json};
 use simulations::emulators::{CLIENT_ID, CLIENT_SECRET, Emulator, KINDS};
 
 use super::browser::{Browser, RUNTIME, text};
 use crate::workbench::{CONFIG, Running, Workbench};
-
-/// From below the range that the kernel gives out, where another test could take it meanwhile. The next is free too.
-pub fn free_port() -> u16 {
-    let is_free =
-        |port: u16| TcpListener::bind(("127.0.0.1", port)).is_ok() && UdpSocket::bind(("127.0.0.1", port)).is_ok();
-    std::iter::repeat_with(|| 2 * fastrand::u16(2000..5000)).find(|port| is_free(*port) && is_free(port + 1)).unwrap()
-}
 
 /// The first link that a process has printed.
 #[track_caller]

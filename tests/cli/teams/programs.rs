@@ -2,11 +2,11 @@
 
 use std::net::TcpStream;
 
-use cloud_adapters::rig::tool;
+use cloud_adapters::rig::{free_port, tool};
 use serde_json::{Value, json};
 
 use super::browser::{Browser, text};
-use super::office::{Office, free_port, printed_link, secret_of};
+use super::office::{Office, printed_link, secret_of};
 use crate::workbench::{Running, Workbench};
 
 #[test]

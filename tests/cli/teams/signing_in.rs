@@ -1,9 +1,10 @@
 //! Links, OAuth, cookies, and what the server refuses to be.
 
+use cloud_adapters::rig::free_port;
 use serde_json::json;
 
 use super::browser::{Browser, text};
-use super::office::{NewServer, Office, free_port, printed_link, secret_of};
+use super::office::{NewServer, Office, printed_link, secret_of};
 use crate::workbench::Workbench;
 
 #[test]
